@@ -13,13 +13,13 @@ from .exceptions import (
 )
 from .extraction import extract_sources
 from .fitting import FittedWCS, PixelTransform, fit_transform, fit_wcs
-from .matching.rules import MatchRules
+from .inputs.rules import MatchRules
+from .io.writing import restore_image, write_images
 from .reference import conf, fetch_reference
 from .refine import match_sources, refine_images, refine_pointing
 from .result import Refinement
 from .wcs.backup import restore_header
 from .wcs.headers import update_header
-from .wcs.writing import restore_image, write_images
 
 __version__ = _installed_version("astro_ptgrefine")
 

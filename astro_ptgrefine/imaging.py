@@ -8,13 +8,13 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
+from .core.tasks import run_tasks
 from .extraction import extract_sources
 from .inputs.frames import Observations, read_observations
-from .inputs.images import ImageFrame
 from .inputs.options import label_codes
 from .inputs.request import Request
 from .inputs.sources import is_one_table
-from .parallel import run_tasks
+from .io.images import ImageFrame
 from .result import Refinement
 
 

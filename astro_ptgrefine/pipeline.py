@@ -5,17 +5,17 @@ from typing import Any
 from .alignment.batches import split
 from .alignment.chips import align
 from .alignment.survey import default_search_radius
-from .arrays import Reference
+from .core.arrays import Reference
+from .core.sphere import Array
+from .core.tasks import run_tasks
 from .exceptions import PtgrefineWarning
 from .inputs.frames import Observations
 from .inputs.reference import read_reference
 from .inputs.request import Request
-from .parallel import run_tasks
 from .reference import CATALOGS, fetch_over
 from .report import tables, warn
 from .report.corrected import corrected_wcs
 from .result import Refinement
-from .sphere import Array
 
 
 def names_a_service(reference: Any) -> bool:

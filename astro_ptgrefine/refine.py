@@ -6,13 +6,13 @@ import numpy as np
 from astropy.table import QTable
 
 from . import imaging, pipeline
-from .arrays import Reference
+from .core.arrays import Reference
+from .core.tasks import check_executor
 from .inputs.frames import Observations, read_observations
-from .inputs.images import list_images
 from .inputs.options import frame_epochs
 from .inputs.request import Request
-from .matching.rules import MatchRules, match_pairs
-from .parallel import check_executor
+from .inputs.rules import MatchRules, match_pairs
+from .io.images import list_images
 from .report import warn
 from .result import Refinement
 

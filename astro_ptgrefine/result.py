@@ -7,10 +7,10 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from .arrays import Index
+from .core.arrays import Index
+from .core.sphere import ARCSEC
 from .report.summary import summary, summary_html
 from .solving.uncertainty import Covariance
-from .sphere import ARCSEC
 
 __all__ = ["Refinement"]
 

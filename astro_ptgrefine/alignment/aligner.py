@@ -4,10 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Index, Mask
+from ..core.arrays import Index, Mask
+from ..core.segments import linked_sets, total
+from ..core.sphere import Array, dot
 from ..matching.field import TIED
 from ..matching.jobs import Links
-from ..segments import linked_sets, total
 from ..solving.distortion import Distortion
 from ..solving.model import SCALE, TWIST, Model
 from ..solving.noise import Noise
@@ -15,7 +16,6 @@ from ..solving.priors import Priors
 from ..solving.robust import WRONG, solve_robustly
 from ..solving.solver import Solution, Solver
 from ..solving.stars import Matches
-from ..sphere import Array, dot
 from .locking import Locker
 from .matcher import Matcher, label_sets
 from .motions import Motions

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..arrays import Index
-from ..segments import highest, total, where_highest
+from ..core.arrays import Index
+from ..core.segments import highest, total, where_highest
+from ..core.sphere import Array, dot
 from ..solving.model import TWIST
 from ..solving.uncertainty import Allowance
-from ..sphere import Array, dot
 from .aligner import Aligner
 from .outcome import Verdict
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Index
-from ..segments import total, where_highest
+from ..core.arrays import Index
+from ..core.segments import total, where_highest
 from ..solving.model import SCALE
 from .aligner import Aligner
 

@@ -6,10 +6,10 @@ The cut depends on the survey alone, so the result does not depend on who does t
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import Index
-from ..matching.overlaps import label_mosaics
-from ..matching.pairs import quick_tree
-from ..segments import chunks, linked_sets, total
+from ..core.arrays import Index
+from ..core.overlaps import label_mosaics
+from ..core.pairs import quick_tree
+from ..core.segments import chunks, linked_sets, total
 from .survey import Survey, reference_nearby
 
 _BATCH_COST = 300_000  # detections

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import bdtr
 
-from ..arrays import Index, Mask
+from ..core.arrays import Index, Mask
+from ..core.pairs import quick_tree
+from ..core.segments import highest, ranges, total, where_highest
+from ..core.sphere import Array, dot, norm
 from ..matching.field import TIED
-from ..matching.pairs import quick_tree
-from ..segments import highest, ranges, total, where_highest
-from ..sphere import Array, dot, norm
 from .aligner import Aligner
 from .allowance import chip_offsets
 from .conclusion import ENOUGH_REFERENCES, conclude

@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from ..arrays import Index, Mask
+from ..core.arrays import Index, Mask
+from ..core.overlaps import label_mosaics
+from ..core.pairs import quick_tree
+from ..core.segments import highest, renumbered, total, where_highest
+from ..core.sphere import Array, normalized
 from ..matching.field import TIED
-from ..matching.overlaps import label_mosaics
-from ..matching.pairs import quick_tree
-from ..segments import highest, renumbered, total, where_highest
 from ..solving.distortion import frame_grid
 from ..solving.model import SCALE, TERMS
 from ..solving.patterns import Pattern, find_pattern
 from ..solving.solver import Solution
 from ..solving.stars import Residuals
 from ..solving.uncertainty import distortion_error, frame_covariance
-from ..sphere import Array, normalized
 from .aligner import Aligner
 from .allowance import allow_for
 from .anchors import choose_anchors, hold

@@ -5,16 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Index, Mask
+from ..core.arrays import Index, Mask
+from ..core.segments import scrambled, total
+from ..core.sphere import Array
 from ..matching.field import TIED, Boxes, Field, Stars
 from ..matching.fixed_pattern import Trust
 from ..matching.jobs import Comparison, Links
 from ..matching.search import Search, Units
-from ..segments import scrambled, total
 from ..solving.model import SCALE, TWIST, unit_centres
 from ..solving.solver import Solution, Solver
 from ..solving.stars import Matches
-from ..sphere import Array
 from .matcher import Matcher
 from .motions import Motions
 from .survey import Survey, brightness_rank

@@ -4,17 +4,17 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Index, Mask
+from ..core.arrays import Index, Mask
+from ..core.pairs import quick_tree
+from ..core.segments import highest, linked_sets, medians, renumbered, total
+from ..core.sphere import Array
 from ..matching.association import Candidates, group, is_sharp, major_variance
 from ..matching.field import TIED
 from ..matching.fixed_pattern import FixedPattern, is_rounded
 from ..matching.identification import identify
 from ..matching.jobs import fluxes_differ
-from ..matching.pairs import quick_tree
-from ..segments import highest, linked_sets, medians, renumbered, total
 from ..solving.solver import Solution, Solver
 from ..solving.stars import Matches
-from ..sphere import Array
 from .motions import Motions
 from .survey import Survey
 

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Index, Mask, Reference
+from ..core.arrays import Index, Mask, Reference
+from ..core.pairs import quick_tree
+from ..core.segments import medians, total
+from ..core.sphere import Array, dot, normalized
 from ..matching.identification import identify
-from ..matching.pairs import quick_tree
-from ..segments import medians, total
 from ..solving.stars import Matches
-from ..sphere import Array, dot, normalized
 from .survey import Survey
 
 _MOST_ERAS = 40

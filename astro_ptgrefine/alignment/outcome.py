@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from ..arrays import Index, Mask, Rows
+from ..core.arrays import Index, Mask, Rows
+from ..core.sphere import Array
 from ..solving.model import Model
 from ..solving.uncertainty import Covariance
-from ..sphere import Array
 
 
 class Verdict(IntEnum):

@@ -7,11 +7,19 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import Detections, Frames, Index, Mask, Reference, Rows
-from ..matching.pairs import quick_tree
-from ..segments import by_appearance, highest, place_in_run, ranges, renumbered, scrambled, total
+from ..core.arrays import Detections, Frames, Index, Mask, Reference, Rows
+from ..core.pairs import quick_tree
+from ..core.segments import (
+    by_appearance,
+    highest,
+    place_in_run,
+    ranges,
+    renumbered,
+    scrambled,
+    total,
+)
+from ..core.sphere import Array, dot
 from ..solving.stars import Matches, mean_variance
-from ..sphere import Array, dot
 
 # A quarter of a frame along both axes at once, and a little more.
 _SEARCH_SHARE = 0.37

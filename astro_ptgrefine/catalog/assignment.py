@@ -4,9 +4,9 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from ..arrays import Index
-from ..matching.overlaps import join_labels
-from ..sphere import Array
+from ..core.arrays import Index
+from ..core.overlaps import join_labels
+from ..core.sphere import Array
 
 # SciPy's solver is quadratic in its rows, so independent contests reach it in batches.
 _EDGES_AT_ONCE = 2000

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import Index, Mask, Rows
-from ..sphere import Array, dot
+from ..core.arrays import Index, Mask, Rows
+from ..core.sphere import Array, dot
 
 # Eq. 12 never joins two detections that are more than this many sigma apart.
 _REACH = 10.0

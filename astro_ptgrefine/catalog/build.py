@@ -8,11 +8,11 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from ..arrays import Index
+from ..core.arrays import Index
+from ..core.sphere import ARCSEC, Array, norm, to_angles
+from ..core.tasks import check_executor
 from ..inputs.frames import Observations, read_observations
 from ..inputs.options import to_radians
-from ..parallel import check_executor
-from ..sphere import ARCSEC, Array, norm, to_angles
 from .footprints import trace_outlines
 from .labels import frame_labels
 from .linking import link_detections

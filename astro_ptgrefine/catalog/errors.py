@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import Index, Rows
-from ..sphere import Array
+from ..core.arrays import Index, Rows
+from ..core.sphere import Array
 from .bayes import layered, nearest
 
 _SAMPLE = 10_000

@@ -4,8 +4,8 @@ from functools import cache
 
 import numpy as np
 
-from ..arrays import Index
-from ..sphere import Array, dot
+from ..core.arrays import Index
+from ..core.sphere import Array, dot
 from .bayes import Points
 
 _GROUPS_AT_ONCE = 2000

@@ -8,8 +8,8 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from ..arrays import Frames, Index, Mask, Rows
-from ..sphere import Array, dot, east_north, norm, normalized, to_vectors
+from ..core.arrays import Frames, Index, Mask, Rows
+from ..core.sphere import Array, dot, east_north, norm, normalized, to_vectors
 from ..wcs.adapters import FrameWCS
 
 _ALONG, _ZEROS = np.arange(4) / 4, np.zeros(4)

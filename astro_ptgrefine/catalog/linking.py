@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Detections, Frames, Index
-from ..matching.overlaps import edge_normals, label_mosaics
-from ..parallel import run_tasks
-from ..sphere import Array, dot
+from ..core.arrays import Detections, Frames, Index
+from ..core.overlaps import edge_normals, label_mosaics
+from ..core.sphere import Array, dot
+from ..core.tasks import run_tasks
 from .errors import Measurements, Variances, estimate_variances, guess_missing
 from .objects import Members
 from .partition import partition

@@ -4,8 +4,8 @@ import numpy as np
 from astropy.table import QTable
 from scipy.spatial import KDTree
 
-from ..arrays import Index, Mask
-from ..sphere import Array
+from ..core.arrays import Index, Mask
+from ..core.sphere import Array
 from .bayes import is_among, layered
 from .footprints import Footprints
 

@@ -8,8 +8,8 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from ..arrays import Index, Mask, Rows
-from ..sphere import ARCSEC, Array, dot, east_north, normalized, to_angles
+from ..core.arrays import Index, Mask, Rows
+from ..core.sphere import ARCSEC, Array, dot, east_north, normalized, to_angles
 from .bayes import Points, log_bayes, squared_distance
 
 # Keeps a needle-thin error ellipse invertible.

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import Index, Mask
-from ..matching.overlaps import join_labels
-from ..segments import renumbered
-from ..sphere import Array
+from ..core.arrays import Index, Mask
+from ..core.overlaps import join_labels
+from ..core.segments import renumbered
+from ..core.sphere import Array
 from .bayes import Points, half_chi2, joining_gain, nearest
 from .exact import partition_exactly
 from .search import improve, merge_frames

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
+from ..core.sphere import Array
 from ..exceptions import InputWarning
 from ..inputs.frames import Observations
-from ..sphere import Array
 from .stacking import unit_factor
 
 

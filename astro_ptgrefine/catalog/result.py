@@ -13,9 +13,9 @@ from astropy.coordinates import SkyCoord
 from astropy.table import QTable
 from scipy.spatial import KDTree
 
-from ..arrays import Index
+from ..core.arrays import Index
+from ..core.sphere import Array, norm, to_vectors
 from ..inputs.options import to_radians
-from ..sphere import Array, norm, to_vectors
 from .footprints import Footprints
 from .nondetections import find_missing
 from .storage import TABLES, check_target, read_tables, write_tables

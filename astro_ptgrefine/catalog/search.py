@@ -9,10 +9,10 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import betaln, gammaln
 
-from ..arrays import Index, Mask
-from ..matching.overlaps import join_labels
-from ..segments import renumbered
-from ..sphere import Array
+from ..core.arrays import Index, Mask
+from ..core.overlaps import join_labels
+from ..core.segments import renumbered
+from ..core.sphere import Array
 from .assignment import assign, best_of_each
 from .bayes import Points, is_among, joining_gain, layered, nearest, squared_distance
 

@@ -13,9 +13,9 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import QTable
 
-from ..files import atomic_write
+from ..io.atomic import atomic_write
+from ..io.writing import check_folder
 from ..wcs.reading import quietly
-from ..wcs.writing import check_folder
 from .stacking import Plain, is_plain
 
 FORMAT_VERSION = 1

@@ -7,7 +7,7 @@ from typing import Any
 
 import astropy.units as u
 
-from ..catalog.archive import (
+from ..archive import (
     Entry,
     Report,
     Settings,

@@ -11,7 +11,7 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
-from ..files import atomic_write
+from ..io.atomic import atomic_write
 from ..result import Refinement
 from ..simulate import SimulatedMosaic, simulate_mosaic
 from ..wcs.reading import read_wcs

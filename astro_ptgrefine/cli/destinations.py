@@ -5,7 +5,7 @@ import tempfile
 from importlib import import_module
 from pathlib import Path
 
-from ..wcs.writing import check_free
+from ..io.writing import check_free
 
 
 def check_writable(folder: Path, flag: str) -> None:

@@ -6,14 +6,14 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from ..core.tasks import open_executor
 from ..exceptions import NotRefinedWarning
-from ..files import atomic_write
-from ..inputs.images import ImageFrame, list_images
-from ..parallel import open_executor
+from ..io.atomic import atomic_write
+from ..io.images import ImageFrame, list_images
+from ..io.writing import check_free, planned_names, write_images
 from ..refine import refine_images
 from ..report.warn import about_frames, raise_all
 from ..result import Refinement
-from ..wcs.writing import check_free, planned_names, write_images
 from . import arguments
 from .arguments import Status
 from .destinations import check_report, check_writable

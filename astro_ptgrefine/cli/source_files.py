@@ -7,8 +7,8 @@ from pathlib import Path
 
 from astropy.table import Table
 
-from ..inputs.images import ImageFrame
-from ..inputs.table_files import read_tables
+from ..io.images import ImageFrame
+from ..io.tables import read_tables
 from .messages import explain
 
 _IMAGE_SUFFIX = re.compile(r"(\.(fits?|fts))?(\.(fz|gz|bz2|xz))?$", re.IGNORECASE)

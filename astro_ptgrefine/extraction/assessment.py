@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Index, Mask
-from ..sphere import Array
+from ..core.arrays import Index, Mask
+from ..core.sphere import Array
 from .model import Model
 from .photons import fit_star_noise
 from .shapes import SKEW, blend_variance, flat_topped, measure_shapes, too_narrow

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from ..arrays import Mask
-from ..sphere import Array
+from ..core.arrays import Mask
+from ..core.sphere import Array
 from .model import Model, Stars
 from .shapes import MEDIAN_CHI2, SIZE, measure_shapes
 from .stamps import masked_median

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import Index, Mask
-from ..sphere import Array
+from ..core.arrays import Index, Mask
+from ..core.sphere import Array
 from .sky import Field, Image
 from .stamps import local_maxima, masked_median
 from .width import StarShape

@@ -4,8 +4,8 @@ import numpy as np
 from astropy.stats import gaussian_sigma_to_fwhm
 from astropy.table import QTable
 
-from ..arrays import Mask
-from ..sphere import Array
+from ..core.arrays import Mask
+from ..core.sphere import Array
 from .assessment import assess
 from .centroids import fit_stars
 from .detection import find_peaks, mask_cosmic_rays

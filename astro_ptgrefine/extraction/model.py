@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtr
 
-from ..arrays import Index, Mask, Rows
-from ..sphere import Array
+from ..core.arrays import Index, Mask, Rows
+from ..core.sphere import Array
 from .sky import Field
 from .stamps import separable_sums, stamp_indices
 from .width import StarShape

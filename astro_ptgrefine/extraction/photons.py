@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from astropy.stats import mad_std
 
-from ..sphere import Array
+from ..core.sphere import Array
 
 _STARS = 100
 _OUTLIERS = 0.1  # the share of sources that are expected to be blended or damaged

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Index, Mask
-from ..sphere import Array
+from ..core.arrays import Index, Mask
+from ..core.sphere import Array
 from .model import Model
 from .photons import StarNoise, typical_value
 from .stamps import separable_sums

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.interpolate import CubicSpline
 
-from ..arrays import Mask
-from ..sphere import Array
+from ..core.arrays import Mask
+from ..core.sphere import Array
 
 Image = NDArray[np.float32]
 Plane = NDArray[np.floating]

@@ -8,7 +8,7 @@ from astropy.nddata import NDData
 from astropy.table import QTable
 from numpy.typing import ArrayLike, NDArray
 
-from ..inputs.images import ImageFrame, list_images
+from ..io.images import ImageFrame, list_images
 from .measure import measure_sources
 
 _THRESHOLD = 5.0

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Index, Mask
-from ..sphere import Array
+from ..core.arrays import Index, Mask
+from ..core.sphere import Array
 
 
 def stamp_indices(

@@ -11,8 +11,8 @@ import numpy as np
 from astropy.stats import gaussian_fwhm_to_sigma
 from numpy.typing import NDArray
 
-from ..arrays import Mask
-from ..sphere import Array
+from ..core.arrays import Mask
+from ..core.sphere import Array
 from .sky import Field, Image
 from .stamps import local_maxima, masked_median, separable_sums, stamp_indices
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..sphere import Array
+from ..core.sphere import Array
 from .model import Model
 
 

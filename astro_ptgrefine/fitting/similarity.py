@@ -12,8 +12,8 @@ import astropy.units as u
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..core.sphere import Array
 from ..exceptions import InputWarning
-from ..sphere import Array
 
 _POOR_FIT = 0.05  # residuals over the spread of the stars
 _EVIDENCE = 3  # the difference in log-likelihood that decides the parity

@@ -8,7 +8,7 @@ from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 from numpy.typing import ArrayLike
 
-from ..sphere import Array, dot, east_north, normalized, to_angles, to_vectors
+from ..core.sphere import Array, dot, east_north, normalized, to_angles, to_vectors
 from .similarity import as_floats, as_pixels, checked_weights, choose_parity, fit_similarity
 
 _LEAST_COSINE = 0.1  # of a star's distance from the tangent point

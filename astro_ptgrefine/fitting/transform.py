@@ -7,7 +7,7 @@ import astropy.units as u
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..sphere import Array
+from ..core.sphere import Array
 from .similarity import as_pixels, checked_weights, choose_parity, fit_similarity
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from ..arrays import Detections, Frames, Mask
-from ..segments import ranges
-from ..sphere import Array, dot, east_north
+from ..core.arrays import Detections, Frames, Mask
+from ..core.segments import ranges
+from ..core.sphere import Array, dot, east_north
 from ..wcs.adapters import AT_ONCE, FrameWCS, spare_memory, wrap_wcs
 from .doubts import one_warning_per_doubt
 from .options import frame_epochs

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from ..arrays import Detections, Index, Reference
+from ..core.arrays import Detections, Index, Reference
 from ..solving.stars import Matches
 
 

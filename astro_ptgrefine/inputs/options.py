@@ -6,8 +6,8 @@ import astropy.units as u
 import numpy as np
 from astropy.time import Time
 
-from ..arrays import Index
-from ..sphere import Array
+from ..core.arrays import Index
+from ..core.sphere import Array
 
 
 def to_radians(value: Any, name: str) -> Array:

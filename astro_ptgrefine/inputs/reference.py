@@ -18,9 +18,11 @@ from astropy.coordinates import (
 )
 from astropy.table import Table
 
-from ..arrays import Reference
+from ..core.arrays import Reference
+from ..core.sphere import Array, east_north, normalized, to_angles, to_vectors
 from ..exceptions import ReferenceWarning
-from ..sphere import Array, east_north, normalized, to_angles, to_vectors
+from ..io.tables import as_table, label_of
+from ..io.tables.limits import check_rows
 from .columns.names import Field, Names, check_choices
 from .columns.sky import (
     SKY_ROLES,
@@ -43,8 +45,6 @@ from .columns.values import (
     positive,
     unit_of,
 )
-from .table_files import as_table, label_of
-from .table_files.limits import check_rows
 
 REFERENCE_ROLES = (*SKY_ROLES, "pmra", "pmdec", "pmra_err", "pmdec_err", "ref_epoch", "flux", "mag")
 

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..alignment.survey import FrameOptions, Settings, Survey, canonical
-from ..arrays import Frames, Index, Reference
-from ..segments import linked_sets, place_in_run
+from ..core.arrays import Frames, Index, Reference
+from ..core.segments import linked_sets, place_in_run
+from ..core.sphere import Array, dot
 from ..solving.model import TERMS, unit_centres
-from ..sphere import Array, dot
 from .frames import Observations
 from .matches import read_matches
 from .options import label_codes, per_frame, to_radians

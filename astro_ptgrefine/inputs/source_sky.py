@@ -8,7 +8,7 @@ from astropy.table import Table
 from astropy.wcs import WCS
 from astropy.wcs.utils import wcs_to_celestial_frame
 
-from ..sphere import Array, dot, east_north, norm
+from ..core.sphere import Array, dot, east_north, norm
 from ..wcs.adapters import FrameWCS
 from .columns.producers import Layout
 from .columns.sky import (

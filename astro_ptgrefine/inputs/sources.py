@@ -9,8 +9,9 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Column, Table
 
-from ..arrays import Mask
-from ..sphere import Array
+from ..core.arrays import Mask
+from ..core.sphere import Array
+from ..io.tables import as_table, label_of
 from ..wcs.adapters import FrameWCS
 from .columns.names import Choices, Field, check_choices
 from .columns.producers import SOURCE_ROLES, Layout, find_layout
@@ -18,7 +19,6 @@ from .columns.sky import correlations, covariance_of_ellipse, header_value, turn
 from .columns.values import floats, fluxes, is_angle, positive, unit_of
 from .doubts import report_doubt
 from .source_sky import check_origin, pixel_scales, pixels_from_sky
-from .table_files import as_table, label_of
 
 _CANONICAL = ["x", "y", "x_err", "y_err", "flux"]
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammainc
 
-from ..arrays import Index, Mask, Rows
-from ..segments import highest, medians, renumbered, starts, total, where_highest
+from ..core.arrays import Index, Mask, Rows
+from ..core.pairs import close_pairs, set_apart
+from ..core.segments import highest, medians, renumbered, starts, total, where_highest
+from ..core.sphere import Array, dot
 from ..solving.stars import ROUND, Matches, Residuals
-from ..sphere import Array, dot
 from .jobs import fluxes_differ
-from .pairs import close_pairs, set_apart
 
 CLEAR_MARGIN = 4.0  # in chi-square, by which the best candidate must beat the next
 _WIDEST_GATE, _NARROWEST_GATE = 20.0, 6.0

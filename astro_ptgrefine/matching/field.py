@@ -5,10 +5,10 @@ from itertools import chain
 
 import numpy as np
 
-from ..arrays import Frames, Index, Mask, Rows
-from ..segments import highest, where_highest
-from ..sphere import Array, dot, normalized
-from .pairs import Plane, quick_tree, set_apart
+from ..core.arrays import Frames, Index, Mask, Rows
+from ..core.pairs import Plane, quick_tree, set_apart
+from ..core.segments import highest, where_highest
+from ..core.sphere import Array, dot, normalized
 
 TIED = 0  # the label of the frames that are tied to the reference
 

@@ -9,10 +9,10 @@ from enum import IntEnum, auto
 import numpy as np
 from scipy.special import gammainc
 
-from ..arrays import Detections, Frames, Index, Mask
-from ..segments import linked_sets, total
-from ..sphere import Array, dot
-from .pairs import quick_tree
+from ..core.arrays import Detections, Frames, Index, Mask
+from ..core.pairs import quick_tree
+from ..core.segments import linked_sets, total
+from ..core.sphere import Array, dot
 
 _BLOCK = 24  # frames that are compared with each other
 _CHANCE = 1e-6

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import Index
-from ..segments import highest, total
-from ..sphere import Array
+from ..core.arrays import Index
+from ..core.segments import highest, total
+from ..core.sphere import Array
 from .association import CLEAR_MARGIN, gate, is_sharp
 
 

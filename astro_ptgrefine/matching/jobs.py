@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Index, Mask, Rows
-from ..segments import chunks, highest, place_in_run
-from ..sphere import Array
+from ..core.arrays import Index, Mask, Rows
+from ..core.pairs import Plane, squared
+from ..core.segments import chunks, highest, place_in_run
+from ..core.sphere import Array
 from .field import TIED, Boxes, Field
 from .fixed_pattern import Trust
-from .pairs import Plane, squared
 from .voting import Ballots, Points, vote
 
 _MOST_STARS = 20_000  # in one list

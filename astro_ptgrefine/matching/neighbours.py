@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..arrays import Index, Mask
-from ..segments import place_in_run, renumbered, scrambled
-from ..sphere import Array, norm
+from ..core.arrays import Index, Mask
+from ..core.pairs import quick_tree
+from ..core.segments import place_in_run, renumbered, scrambled
+from ..core.sphere import Array, norm
 from .field import Boxes
-from .pairs import quick_tree
 
 _PER_PAIR_OF_SETS = 6
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Index, Mask, Rows
-from ..segments import chunks, linked_sets, place_in_run, scrambled
-from ..sphere import Array
+from ..core.arrays import Index, Mask, Rows
+from ..core.segments import chunks, linked_sets, place_in_run, scrambled
+from ..core.sphere import Array
 from .field import TIED, Boxes
 from .fixed_pattern import Trust
 from .jobs import Comparison, Jobs, Links

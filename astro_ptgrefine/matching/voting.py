@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from ..arrays import Index, Mask, Rows
-from ..segments import highest, total, where_highest
-from ..sphere import Array
-from .pairs import Plane, quick_tree, squared, window_pairs
+from ..core.arrays import Index, Mask, Rows
+from ..core.pairs import Plane, quick_tree, squared, window_pairs
+from ..core.segments import highest, total, where_highest
+from ..core.sphere import Array
 
 # The share of the shorter list that has a counterpart is unknown: any of these.
 _SHARES = np.array([0.03, 0.15, 0.5, 0.9])

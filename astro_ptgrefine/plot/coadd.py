@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from scipy import ndimage
 
-from ..sphere import Array, norm, to_vectors
+from ..core.sphere import Array, norm, to_vectors
 from .common import BLUE, GREY, ORANGE
 
 _STAMP = 7  # pixels: the half width of the close-up

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..arrays import Mask
+from ..core.arrays import Mask
+from ..core.sphere import Array
 from ..result import Refinement
-from ..sphere import Array
 
 # Told apart by readers with any common colour blindness.
 GREY, BLUE, ORANGE, RED = "#777777", "#0072b2", "#e69f00", "#d5002d"

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from ..arrays import Index
+from ..core.arrays import Index
+from ..core.sphere import norm, to_vectors
 from ..result import Refinement
-from ..sphere import norm, to_vectors
 from .common import prepare, say_instead
 
 _MOST_FRAMES = 50

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from ..arrays import Mask
+from ..core.arrays import Mask
+from ..core.segments import total
+from ..core.sphere import ARCSEC, Array, dot, east_north, norm
 from ..result import Refinement
-from ..segments import total
-from ..sphere import ARCSEC, Array, dot, east_north, norm
 from ..wcs.adapters import wrap_wcs
 from .common import (
     GREY,

@@ -8,9 +8,9 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 
-from ..arrays import Index, Mask
+from ..core.arrays import Index, Mask
+from ..core.sphere import ARCSEC, Array, dot, east_north, norm, normalized, to_angles, to_vectors
 from ..result import Refinement
-from ..sphere import ARCSEC, Array, dot, east_north, norm, normalized, to_angles, to_vectors
 from .common import (
     GREY,
     ORANGE,

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
+from ..core.sphere import Array, norm
 from ..result import Refinement
-from ..sphere import Array, norm
 from .common import (
     BLUE,
     GREY,

@@ -9,7 +9,7 @@ from matplotlib import font_manager, style
 from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
-from ..files import atomic_write
+from ..io.atomic import atomic_write
 from ..result import Refinement
 from .correlations import plot_correlations
 from .detector import plot_detector_residuals

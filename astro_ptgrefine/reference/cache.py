@@ -14,7 +14,7 @@ import numpy as np
 from astropy.config import get_cache_dir
 
 from ..exceptions import ReferenceWarning
-from ..files import atomic_write
+from ..io.atomic import atomic_write
 from .catalogs import Catalog, Selection
 from .config import conf
 from .download import Tile

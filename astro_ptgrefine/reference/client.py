@@ -17,8 +17,8 @@ from urllib.parse import SplitResult, urlsplit
 
 from astropy.table import Table
 
-from ..inputs.table_files.containers import is_votable, parse_votable, query_statuses, votable_table
-from ..inputs.table_files.limits import MAX_TEXT_BYTES
+from ..io.tables.containers import is_votable, parse_votable, query_statuses, votable_table
+from ..io.tables.limits import MAX_TEXT_BYTES
 
 _WORTH_RETRYING = (408, 429)  # beside the faults of the server, from 500 up
 

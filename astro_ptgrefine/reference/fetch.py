@@ -8,10 +8,10 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
+from ..core.sphere import Array, norm, to_vectors
 from ..exceptions import ReferenceWarning
 from ..inputs.options import per_frame
-from ..inputs.table_files.limits import check_rows
-from ..sphere import Array, norm, to_vectors
+from ..io.tables.limits import check_rows
 from ..wcs.adapters import wrap_wcs
 from .cache import TileCache
 from .catalogs import CATALOGS, Catalog, Selection, to_table

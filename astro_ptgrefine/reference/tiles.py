@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import Mask
-from ..sphere import Array, norm, normalized, to_angles, to_vectors
+from ..core.arrays import Mask
+from ..core.sphere import Array, norm, normalized, to_angles, to_vectors
 
 _SKY_AREA = 41_253  # square degrees
 _LARGEST_TILE = 1.0  # degrees

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..alignment.outcome import FrameOutcome, Verdict
 from ..alignment.survey import Settings
+from ..core.sphere import ARCSEC
 from ..solving.model import TERMS
-from ..sphere import ARCSEC
 
 FIT_NAMES = {n_terms: name for name, n_terms in TERMS.items()}
 

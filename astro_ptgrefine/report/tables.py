@@ -8,9 +8,9 @@ from astropy.table import QTable
 
 from ..alignment.outcome import FrameOutcome, MatchOutcome, Outcome, Verdict, is_refined
 from ..alignment.survey import Settings
-from ..arrays import Frames
-from ..segments import renumbered
-from ..sphere import ARCSEC, Array, dot, east_north, normalized, to_angles
+from ..core.arrays import Frames
+from ..core.segments import renumbered
+from ..core.sphere import ARCSEC, Array, dot, east_north, normalized, to_angles
 from .status import FIT_NAMES, statuses
 
 FORMAT_VERSION = 1

@@ -8,6 +8,7 @@ from astropy.table import QTable
 
 from ..alignment.outcome import FrameOutcome, Verdict
 from ..alignment.survey import Settings, Survey
+from ..core.sphere import ARCSEC
 from ..exceptions import (
     NotRefinedWarning,
     PtgrefineWarning,
@@ -15,7 +16,6 @@ from ..exceptions import (
     ResidualPatternWarning,
 )
 from ..solving.model import TERMS
-from ..sphere import ARCSEC
 
 
 def raise_all(found: Iterable[PtgrefineWarning]) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 from astropy.wcs import WCS, Sip
 from numpy.polynomial.polynomial import polyval2d
 
-from ..arrays import Index
-from ..sphere import Array, dot, east_north, normalized, to_angles
+from ..core.arrays import Index
+from ..core.sphere import Array, dot, east_north, normalized, to_angles
 
 _CHIP_PITCH = 1.05  # in chip widths, which leaves a gap
 

@@ -12,8 +12,8 @@ from astropy.wcs import WCS
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from ..arrays import Index
-from ..sphere import Array, norm, to_angles, to_vectors
+from ..core.arrays import Index
+from ..core.sphere import Array, norm, to_angles, to_vectors
 from .pixels import draw_stars
 
 

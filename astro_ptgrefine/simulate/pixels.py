@@ -4,7 +4,7 @@ import numpy as np
 from astropy.stats import gaussian_fwhm_to_sigma
 from scipy.special import ndtr
 
-from ..sphere import Array
+from ..core.sphere import Array
 
 
 def draw_stars(shape: tuple[int, int], x: Array, y: Array, flux: Array, fwhm: float) -> Array:

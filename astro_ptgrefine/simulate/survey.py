@@ -9,8 +9,8 @@ from astropy.table import QTable, Table
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from ..arrays import Index
-from ..sphere import Array, east_north, normalized, to_angles, to_vectors
+from ..core.arrays import Index
+from ..core.sphere import Array, east_north, normalized, to_angles, to_vectors
 from .camera import Camera
 from .mosaic import SimulatedMosaic
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..arrays import Index
-from ..segments import ranges, total
-from ..sphere import Array
+from ..core.arrays import Index
+from ..core.segments import ranges, total
+from ..core.sphere import Array
 from .dissection import Branch
 
 

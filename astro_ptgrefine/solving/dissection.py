@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Index, Mask
-from ..sphere import Array
+from ..core.arrays import Index, Mask
+from ..core.sphere import Array
 
 _LEAF_SIZE = 40
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Frames, Index, Mask
-from ..segments import highest, where_highest
-from ..sphere import Array
+from ..core.arrays import Frames, Index, Mask
+from ..core.segments import highest, where_highest
+from ..core.sphere import Array
 
 # Two shifts, a rotation, a scale and two skews, as (x, y) coefficients of 1, u and v.
 _LOW_TERMS = np.array(

@@ -8,9 +8,9 @@ moved by its detector's distortion, the scale and skews, the twist and the shift
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ..arrays import Frames, Index
-from ..segments import pieces, total
-from ..sphere import Array, dot, east_north, normalized
+from ..core.arrays import Frames, Index
+from ..core.segments import pieces, total
+from ..core.sphere import Array, dot, east_north, normalized
 from .distortion import Distortion
 
 TERMS = {"shift": 2, "rigid": 3, "similarity": 4, "affine": 6}

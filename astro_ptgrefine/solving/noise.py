@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 from scipy.optimize import nnls
 
-from ..arrays import Detections, Frames, Index, Mask, Reference
-from ..segments import medians, total
-from ..sphere import Array
+from ..core.arrays import Detections, Frames, Index, Mask, Reference
+from ..core.segments import medians, total
+from ..core.sphere import Array
 from .stars import ROUND, Residuals, mean_variance
 
 # The given errors, and a floor under them; for detections without errors, a part that grows for

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Detections, Index, Mask
-from ..segments import pieces, total
-from ..sphere import Array
+from ..core.arrays import Detections, Index, Mask
+from ..core.segments import pieces, total
+from ..core.sphere import Array
 from .cholesky import Cholesky, Pattern
 from .dissection import Branch, dissect
 from .model import Model

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtrc
 
-from ..arrays import Detections, Frames, Index, Mask
-from ..segments import total
-from ..sphere import Array
+from ..core.arrays import Detections, Frames, Index, Mask
+from ..core.segments import total
+from ..core.sphere import Array
 from .distortion import monomials
 from .stars import Residuals
 

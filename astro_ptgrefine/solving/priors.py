@@ -6,8 +6,8 @@ prior. The cavities give the spread of the ensemble, and they show which units l
 
 import numpy as np
 
-from ..arrays import Mask
-from ..sphere import Array
+from ..core.arrays import Mask
+from ..core.sphere import Array
 from .model import SCALE, TWIST
 
 _POOLS = (slice(0, 2), slice(TWIST, SCALE), slice(SCALE, SCALE + 1), slice(SCALE + 1, 6))

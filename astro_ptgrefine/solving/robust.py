@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Mask
-from ..segments import total
-from ..sphere import Array
+from ..core.arrays import Mask
+from ..core.segments import total
+from ..core.sphere import Array
 from .solver import Solution, Solver
 from .stars import Matches, mean_variance
 

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Detections, Index, Mask, Reference
-from ..sphere import Array, dot
+from ..core.arrays import Detections, Index, Mask, Reference
+from ..core.sphere import Array, dot
 from .cholesky import Cholesky
 from .model import TWIST, Model
 from .noise import Noise

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from ..arrays import Index, Mask, Rows
-from ..segments import renumbered, starts, total
-from ..sphere import Array, dot, east_north
+from ..core.arrays import Index, Mask, Rows
+from ..core.segments import renumbered, starts, total
+from ..core.sphere import Array, dot, east_north
 
 ROUND = np.array([1.0, 1.0, 0.0])  # the ellipse of unit variance
 

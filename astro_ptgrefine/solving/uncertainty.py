@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Index
-from ..segments import ranges
-from ..sphere import Array, dot, east_north, normalized
+from ..core.arrays import Index
+from ..core.segments import ranges
+from ..core.sphere import Array, dot, east_north, normalized
 from .cholesky import Cholesky
 from .model import TWIST, Model
 from .solver import Solution

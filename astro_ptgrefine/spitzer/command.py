@@ -9,7 +9,7 @@ from contextlib import suppress
 from functools import partial
 
 from ..exceptions import PtgrefineWarning
-from ..wcs.rewrite import rewrite_headers
+from ..io.rewrite import rewrite_headers
 from . import products, quality
 from .debug import debug_files
 from .destinations import check_destinations, log_file

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Index
-from ..sphere import ARCSEC, Array, norm, to_angles
+from ..core.arrays import Index
+from ..core.sphere import ARCSEC, Array, norm, to_angles
 from .keywords import Keywords
 from .shifts import Shifts
 from .solution import Solution

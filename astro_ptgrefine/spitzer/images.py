@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs.images import list_images
-from ..inputs.images.frame import open_fits
-from ..sphere import Array
+from ..core.sphere import Array
+from ..io.images import list_images
+from ..io.images.frame import open_fits
 from ..wcs.cards import matching
 from ..wcs.fits_adapter import FitsAdapter
 from ..wcs.reading import card_value, quietly

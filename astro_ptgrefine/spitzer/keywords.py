@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from ..sphere import ARCSEC, Array, to_angles
+from ..core.sphere import ARCSEC, Array, to_angles
 from ..wcs.cards import remove
 from ..wcs.core_cards import matrix_in_degrees
 from ..wcs.fits_parts import plane_rotation

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 from astropy.table import Table
 
-from ..arrays import Detections, Index, Mask, Reference
-from ..sphere import Array
+from ..core.arrays import Detections, Index, Mask, Reference
+from ..core.sphere import Array
 
 
 @dataclass(frozen=True)

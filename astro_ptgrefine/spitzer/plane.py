@@ -9,7 +9,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from ..sphere import ARCSEC, Array, east_north
+from ..core.sphere import ARCSEC, Array, east_north
 from ..wcs.core_cards import matrix_in_degrees
 from ..wcs.fits_adapter import FitsAdapter
 from ..wcs.reading import last_line, read_wcs

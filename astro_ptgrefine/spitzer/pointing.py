@@ -8,7 +8,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from ..sphere import Array, to_angles, to_vectors
+from ..core.sphere import Array, to_angles, to_vectors
 from ..wcs.cards import matching
 from ..wcs.core_cards import matrix_in_degrees
 from ..wcs.fits_adapter import FitsAdapter

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import Mask
-from ..segments import total
-from ..sphere import Array, norm
+from ..core.arrays import Mask
+from ..core.segments import total
+from ..core.sphere import Array, norm
 from .keywords import Keywords
 from .shifts import Shifts
 from .solution import Solution

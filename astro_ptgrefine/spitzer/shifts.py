@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from ..sphere import ARCSEC, Array
+from ..core.sphere import ARCSEC, Array
 from .solution import Solution
 
 _LEVER = 20 * ARCSEC

@@ -8,15 +8,15 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
-from ..arrays import Index, Mask
+from ..core.arrays import Index, Mask
+from ..core.sphere import ARCSEC, Array, east_north, normalized, to_vectors
 from ..exceptions import InputWarning, NotRefinedWarning, ReferenceWarning
 from ..inputs.doubts import one_warning_per_doubt
 from ..inputs.frames import read_observations
 from ..inputs.reference import read_reference
-from ..matching.rules import MatchRules
+from ..inputs.rules import MatchRules
 from ..refine import match_sources, refine_pointing
 from ..result import Refinement
-from ..sphere import ARCSEC, Array, east_north, normalized, to_vectors
 from ..wcs.fits_adapter import FitsAdapter
 from .images import Image
 from .pairs import Pairs, Sources

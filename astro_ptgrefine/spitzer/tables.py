@@ -8,14 +8,14 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
+from ..core.sphere import Array
 from ..exceptions import InputWarning
 from ..inputs.columns.angles import degrees
 from ..inputs.columns.names import Field, Names
 from ..inputs.columns.values import floats, fluxes, is_angle, is_placeholder, positive, unit_of
 from ..inputs.doubts import report_doubt
-from ..inputs.table_files import read_table
-from ..inputs.table_files.text import text_table
-from ..sphere import Array
+from ..io.tables import read_table
+from ..io.tables.text import text_table
 from .images import Image
 from .text import read_lines
 

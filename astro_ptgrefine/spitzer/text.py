@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from ..files import atomic_write
-from ..inputs.table_files.text import decode
+from ..io.atomic import atomic_write
+from ..io.tables.text import decode
 from .status import CommandError, Status
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from astropy.wcs import WCS
 
-from ..sphere import Array
+from ..core.sphere import Array
 from .base import FrameWCS
 from .fits_adapter import FitsAdapter, rotate_fits
 

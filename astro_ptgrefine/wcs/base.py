@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
-from ..sphere import Array, dot, east_north
+from ..core.sphere import Array, dot, east_north
 from .skyframes import SkyFrame
 
 _NEWTON_STEPS = 20

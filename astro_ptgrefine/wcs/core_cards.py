@@ -6,7 +6,7 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
-from ..sphere import Array, to_angles
+from ..core.sphere import Array, to_angles
 from .base import tangent_plane
 from .cards import end_of_wcs, matching, put, remove
 from .fits_adapter import FitsAdapter

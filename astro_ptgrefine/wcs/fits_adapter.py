@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from astropy.wcs import WCS
 
-from ..sphere import Array, norm, to_angles, to_vectors
+from ..core.sphere import Array, norm, to_angles, to_vectors
 from .base import FrameWCS, pixel_grid
 from .fits_parts import clone, plane_rotation, set_sky_matrix, sky_matrix
 from .reading import last_line

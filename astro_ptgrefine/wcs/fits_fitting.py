@@ -5,8 +5,8 @@ from astropy.wcs import WCS, Sip
 from numpy.polynomial.polynomial import polyval2d
 from scipy.spatial.transform import Rotation
 
-from ..arrays import Index
-from ..sphere import Array, east_north, norm, normalized, to_angles
+from ..core.arrays import Index
+from ..core.sphere import Array, east_north, norm, normalized, to_angles
 from .base import best_rotation, pixel_grid, tangent_plane, usable_points
 from .fits_adapter import EXACT, FitsAdapter, set_pointing
 from .fits_parts import clone, plane_rotation, set_sky_matrix, sky_matrix, standard_header

@@ -7,7 +7,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS, WCSHDO_P17, Sip, WCSBase, WCSHDO_safe
 
-from ..sphere import Array
+from ..core.sphere import Array
 from .cards import put, remove
 
 

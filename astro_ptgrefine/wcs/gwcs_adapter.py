@@ -8,7 +8,7 @@ import numpy as np
 from astropy.modeling import models
 from gwcs import coordinate_frames
 
-from ..sphere import Array, east_north, normalized, to_angles, to_vectors
+from ..core.sphere import Array, east_north, normalized, to_angles, to_vectors
 from .base import FrameWCS, best_rotation, tangent_plane, usable_points
 from .skyframes import SkyFrame
 

@@ -4,7 +4,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from ..sphere import norm
+from ..core.sphere import norm
 from .backup import CHECKSUMS, has_backup, keep_original
 from .base import pixel_grid
 from .cards import remove

@@ -6,7 +6,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import Sip
 
-from ..sphere import ARCSEC, Array, to_angles, to_vectors
+from ..core.sphere import ARCSEC, Array, to_angles, to_vectors
 from .base import pixel_grid, tangent_plane
 from .cards import end_of_wcs, matching, put, remove
 from .fits_adapter import FitsAdapter

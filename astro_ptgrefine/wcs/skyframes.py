@@ -7,7 +7,7 @@ import numpy as np
 from astropy import coordinates
 from astropy.time import Time
 
-from ..sphere import Array
+from ..core.sphere import Array
 
 _ROTATIONS_OF_ICRS = {
     "icrs",

@@ -6,8 +6,8 @@ from astropy.table import Table
 from scipy.spatial import KDTree
 
 from astro_ptgrefine import extract_sources, refine_images
+from astro_ptgrefine.core.sphere import to_angles
 from astro_ptgrefine.inputs.reference import read_reference
-from astro_ptgrefine.sphere import to_angles
 from tests.extraction.scenes import rms
 
 

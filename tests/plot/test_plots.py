@@ -14,7 +14,7 @@ from matplotlib.quiver import Quiver
 
 from astro_ptgrefine import PtgrefineWarning, plot, refine_images
 from astro_ptgrefine.simulate import simulate_mosaic
-from tests.refine.scenes import centres, joined, refine, with_frames, with_tables
+from tests.end_to_end.scenes import centres, joined, refine, with_frames, with_tables
 
 PLOTS = [getattr(plot, name) for name in plot.__all__]
 PLACES = [(0, 10), (0, 90), (200, -89.98)]

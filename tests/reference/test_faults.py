@@ -8,7 +8,7 @@ import pytest
 
 from astro_ptgrefine import conf, fetch_reference
 from astro_ptgrefine.exceptions import ReferenceServiceError, ReferenceWarning
-from astro_ptgrefine.inputs.table_files import read_table
+from astro_ptgrefine.io.tables import read_table
 from astro_ptgrefine.reference import CATALOGS, download
 from astro_ptgrefine.reference.catalogs import to_stars
 from astro_ptgrefine.reference.client import open_connection

@@ -11,10 +11,10 @@ from astropy.wcs import WCS
 from scipy.spatial.distance import pdist
 
 from astro_ptgrefine import MatchRules, match_sources
-from astro_ptgrefine.arrays import Detections, Reference
-from astro_ptgrefine.matching.rules import match_pairs
+from astro_ptgrefine.core.arrays import Detections, Reference
+from astro_ptgrefine.core.sphere import to_vectors
+from astro_ptgrefine.inputs.rules import match_pairs
 from astro_ptgrefine.simulate import simulate_mosaic
-from astro_ptgrefine.sphere import to_vectors
 from tests.spitzer.scenes import header_at
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import QTable
 
-from astro_ptgrefine.inputs.images import list_images
+from astro_ptgrefine.io.images import list_images
 from astro_ptgrefine.wcs.adapters import rotate_all, wrap_wcs
 from tests.wcs.kinds import make_header, pointing_error
 

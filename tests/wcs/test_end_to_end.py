@@ -15,8 +15,8 @@ from astro_ptgrefine import (
     update_header,
     write_images,
 )
-from astro_ptgrefine.inputs.images import list_images
-from astro_ptgrefine.sphere import to_angles
+from astro_ptgrefine.core.sphere import to_angles
+from astro_ptgrefine.io.images import list_images
 from astro_ptgrefine.wcs.adapters import rotate_all, wrap_wcs
 from tests.wcs.kinds import (
     MAS,

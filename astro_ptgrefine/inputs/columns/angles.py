@@ -6,7 +6,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
-from ...sphere import Array
+from ...core.sphere import Array
 from .names import Field
 from .values import floats, is_angle, is_placeholder, is_text, texts, unit_of
 

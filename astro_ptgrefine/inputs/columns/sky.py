@@ -8,7 +8,7 @@ import numpy as np
 from astropy.coordinates import FK4, FK5, ICRS, Galactic, SkyCoord
 from astropy.table import Table
 
-from ...sphere import Array, to_vectors
+from ...core.sphere import Array, to_vectors
 from .angles import degrees
 from .names import Field, Names, plain
 from .values import floats, is_angle, positive, unit_of

@@ -7,8 +7,8 @@ import numpy as np
 from astropy.table import Table
 from astropy.time import Time
 
-from ...arrays import Mask
-from ...sphere import Array
+from ...core.arrays import Mask
+from ...core.sphere import Array
 from .names import Field, Names
 from .sky import SkyColumns, header_value
 from .values import floats, is_placeholder, is_text, texts

@@ -8,8 +8,8 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Column, Table
 
-from ...arrays import Mask
-from ...sphere import Array
+from ...core.arrays import Mask
+from ...core.sphere import Array
 from .names import Field, Names
 
 MISSING = frozenset(

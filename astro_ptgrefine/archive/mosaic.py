@@ -1,0 +1,130 @@
+"""One mosaic, from its files to its saved catalog."""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from ..catalog.build import assemble
+from ..catalog.storage import TABLES
+from ..core.tasks import run_tasks
+from ..exceptions import NotRefinedWarning, PtgrefineWarning
+from ..inputs.frames import Observations, read_observations
+from ..io.images import ImageFrame
+from ..refine import refine_images
+from .headers import Described, describe
+from .parts import write_part
+from .plan import Mosaic
+from .settings import Settings
+from .sources import load_tables, one_at_a_time
+
+# The columns of Refinement.frames that the catalog keeps, under these names.
+_KEPT = {
+    **{
+        name: name
+        for name in ("refined", "status", "tied_to", "shift_east", "shift_north", "twist")
+    },
+    "ra_err": "pointing_ra_err",
+    "dec_err": "pointing_dec_err",
+}
+
+
+def process_mosaic(mosaic: Mosaic, settings: Settings, executor: Any = None) -> None:
+    """Save the mosaic's catalog, with notes on what was left out or doubted."""
+    with one_at_a_time, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", PtgrefineWarning)
+        warnings.simplefilter("ignore", NotRefinedWarning)  # the table of frames says so
+        found, tables, problems = _load(mosaic, settings, executor)
+        good = [k for k, problem in enumerate(problems) if problem is None]
+        if not good:
+            raise ValueError(problems[0])
+        found, tables = [found[k] for k in good], [tables[k] for k in good]
+        observed = _observe([one.frame for one in found], tables, settings)
+        count = len(found)
+        outcome = {"refined": np.zeros(count, bool), "status": ["WCS taken as final"] * count}
+        if settings.refine and count == 1 and settings.reference is None:
+            outcome["status"] = ["overlaps no other frame"]
+        elif settings.refine:
+            observed, outcome = _refine(observed, [one.frame for one in found], mosaic, settings)
+        catalog = assemble(
+            observed,
+            [one.filter for one in found],
+            [one.visit for one in found],
+            radius=settings.link_radius,
+            floor=settings.error_floor,
+        )
+
+    frames = catalog.frames
+    frames.add_columns(list(outcome.values()), names=list(outcome), copy=False)
+    # With no reference, a frame that overlaps no other has nothing to be refined against.
+    overlaps = np.bincount(frames["mosaic"])[frames["mosaic"]] > 1
+    expected = settings.refine & (overlaps | (settings.reference is not None))
+    notes = {
+        "problems": problems,
+        "warnings": list(dict.fromkeys(str(warning.message) for warning in caught)),
+        "objects": len(catalog.objects),
+        "detections": len(catalog.detections),
+        "mosaics": int(frames["mosaic"].max()) + 1,
+        "refined": int(frames["refined"].sum()),
+        "tied": int(np.sum(frames["tied_to"] == "reference")) if "tied_to" in outcome else 0,
+        "unrefined": int(np.sum(expected & ~frames["refined"])),
+    }
+    write_part(mosaic.part, {name: getattr(catalog, name) for name in TABLES}, notes)
+
+
+def _load(
+    mosaic: Mosaic, settings: Settings, executor: Any
+) -> tuple[list[Described], list[Any], list[str | None]]:
+    exposures = [
+        [one._replace(frame=replace(one.frame, exposure=k)) for one in describe(entry, settings)]
+        for k, entry in enumerate(mosaic.entries)
+    ]
+    found = [one for exposure in exposures for one in exposure]
+    if len(found) != len(mosaic.frames):
+        raise ValueError("Its files changed during the run. Run the command again.")
+    loaded = run_tasks(partial(load_tables, settings=settings), exposures, executor=executor)
+    return found, [t for one in loaded for t in one[0]], [p for one in loaded for p in one[1]]
+
+
+def _observe(frames: list[ImageFrame], tables: list[Table], settings: Settings) -> Observations:
+    epochs, obstime = np.array([f.epoch for f in frames]), settings.refinement.get("obstime")
+    with warnings.catch_warnings(action="ignore"):  # loading has given them, file by file
+        wcs = [frame.wcs for frame in frames]
+        return read_observations(
+            tables, wcs, obstime=obstime, epochs=epochs, **settings.table_options
+        )
+
+
+def _refine(
+    observed: Observations, frames: list[ImageFrame], mosaic: Mosaic, settings: Settings
+) -> tuple[Observations, dict[str, Any]]:
+    options = dict(settings.refinement)
+    reference_is_far = settings.reference is not None and mosaic.reference is None
+    if mosaic.reference is None:
+        options.pop("reference_columns", None)
+        if options.pop("reference_only", False) or len(frames) == 1:
+            status = ["no reference star is near"] * len(frames)
+            return observed, {"refined": np.zeros(len(frames), bool), "status": status}
+    result = refine_images(
+        frames, mosaic.reference, catalogs=observed.tables, progress=False, **options
+    )
+    outcome = {new: result.frames[old] for old, new in _KEPT.items()}
+    if reference_is_far:
+        outcome["status"] = [
+            f"{status}{'; ' if ':' in status else ': '}no reference star is near"
+            for status in outcome["status"]
+        ]
+
+    # By pixel: a table with sky positions only would be read afresh, and so would not move.
+    ends = np.cumsum([len(table) for table in observed.tables])[:-1]
+    pixels = [{"x": p[:, 0], "y": p[:, 1]} for p in np.split(observed.detections.pixel, ends)]
+    moved = read_observations(pixels, result.wcs, epochs=observed.frames.epoch)
+    return Observations(
+        moved.wcs,
+        observed.tables,
+        moved.frames,
+        replace(observed.detections, vector=moved.detections.vector),
+    ), outcome

@@ -1,0 +1,40 @@
+"""The source tables of an entry's frames, read or extracted."""
+
+import threading
+from typing import Any
+
+from ..extraction import extract_sources
+from ..inputs.sources import read_sources
+from ..io.tables import read_tables
+from ..wcs.adapters import wrap_wcs
+from .headers import Described
+from .settings import Settings
+
+# Warning filters are global, so the threads of one worker take turns at catching warnings.
+one_at_a_time = threading.RLock()
+
+
+def load_tables(found: list[Described], settings: Settings) -> tuple[list[Any], list[str | None]]:
+    """For each frame a table and None, or None and the reason."""
+    problems = [one.frame.problem for one in found]
+    tables: list[Any] = [None] * len(found)
+    listed = None
+    for k, one in enumerate(found):
+        if problems[k]:
+            continue
+        try:
+            if one.table is None:
+                tables[k] = extract_sources(one.frame, **settings.extraction)
+                continue
+            listed = listed or read_tables(one.table)
+            if len(listed) != len(found):
+                raise ValueError(
+                    f"{one.table} has {len(listed)} source tables for {len(found)} frames. It "
+                    "needs one for each, in the same order."
+                )
+            wcs = wrap_wcs(one.frame.wcs, one.frame.name)
+            read_sources(listed[k], wcs, name=one.table.name, **settings.table_options)
+            tables[k] = listed[k]
+        except (OSError, ValueError) as error:
+            problems[k] = str(error)
+    return tables, problems

@@ -1,0 +1,1 @@
+"""Plain arrays and the types that the layers share; the sphere; segments; running tasks."""

@@ -1,0 +1,62 @@
+"""Pairs of nearby points."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from .arrays import Index
+from .segments import ranges
+from .sphere import Array
+
+Plane = NDArray[np.complex128]  # points in a plane, as x + iy
+
+
+def quick_tree(points: Array) -> KDTree:
+    """A tree that is fast to build, for a single pass."""
+    return KDTree(points, leafsize=24, balanced_tree=False, compact_nodes=False)
+
+
+def set_apart(vectors: Array, label: Index) -> Array:
+    """Unit vectors moved so that those with different labels are never neighbours."""
+    return vectors + 4.0 * np.column_stack([label % 32, label // 32 % 32, label // 1024])
+
+
+def window_pairs(
+    job_a: Index, a: Plane, job_b: Index, b: Plane, radius: Array
+) -> tuple[Index, Index]:
+    """The pairs from ``a`` and ``b`` that share a job and lie within its radius, in order of a."""
+    xa, xb = a.real / radius[job_a], b.real / radius[job_b]
+    span = 2 * max(np.abs(xa).max(initial=0), np.abs(xb).max(initial=0)) + 4
+    key_a, key_b = xa + span * job_a, xb + span * job_b
+    order = np.argsort(key_b)
+    low, high = (np.searchsorted(key_b[order], key_a + side) for side in (-1, 1))
+    i, j = ranges(low, high - low)
+    j = order[j]
+    near = squared(b[j] - a[i]) < (radius**2)[job_a][i]
+    return i[near], j[near]
+
+
+def close_pairs(points: Array, reach2: Array) -> tuple[Index, Index]:
+    """The pairs whose squared distance is under the sum of their ``reach2``.
+
+    Points of long reach are searched by themselves, so that they do not slow the rest.
+    """
+    tier = np.ceil(np.log(np.maximum(reach2 / (8 * np.median(reach2)), 1)) / np.log(16))
+    found: list[tuple[Index, Index]] = []
+    finer: list[tuple[Index, KDTree]] = []
+    for level in np.unique(tier):
+        rows = np.flatnonzero(tier == level)
+        tree, radius = quick_tree(points.take(rows, 0)), np.sqrt(2 * reach2[rows].max())
+        i, j = tree.query_pairs(radius, output_type="ndarray").T
+        found.append((rows[i], rows[j]))
+        for other_rows, other in finer:
+            across = tree.sparse_distance_matrix(other, radius, output_type="ndarray")
+            found.append((rows[across["i"]], other_rows[across["j"]]))
+        finer.append((rows, tree))
+    i, j = (np.concatenate(side) for side in zip(*found, strict=True))
+    near = sum((x[i] - x[j]) ** 2 for x in np.ascontiguousarray(points.T)) < reach2[i] + reach2[j]
+    return i[near], j[near]
+
+
+def squared(z: Plane) -> Array:
+    return z.real**2 + z.imag**2

@@ -1,0 +1,274 @@
+"""Finding the science frames in whatever the user gave, from headers alone."""
+
+import glob
+import math
+import os
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.nddata import NDData
+from astropy.wcs import WCS
+
+from ...wcs.adapters import wrap_wcs
+from ...wcs.reading import (
+    as_header,
+    card_value,
+    last_line,
+    quietly,
+    quoted_numbers,
+    read_wcs,
+    uses_tables,
+)
+from ...wcs.times import header_epoch
+from ..raw_fits import RawReader, UnreadableFileError
+from . import roles
+from .frame import ImageFrame, open_fits
+from .keywords import Keywords
+from .pixels import plane_shape
+
+MAX_PIXELS = 16_384**2
+
+_HDU = (fits.PrimaryHDU, fits.hdu.base.ExtensionHDU)
+_IN_MEMORY = (fits.HDUList, *_HDU, NDData, np.ndarray)
+_SCALE_KEYS = ("CDELT", "CD1_", "CD2_", "CD00", "PC1_", "PC2_", "PC00")
+
+
+def list_images(images: Any) -> list[ImageFrame]:
+    """One frame for each science image, in input order. A bad input is a frame with a problem."""
+    inputs = _inputs(images)
+    if not inputs:
+        raise ValueError("images is empty. Give at least one file, HDU or CCDData.")
+    paths = [item for item in inputs if isinstance(item, Path)]
+    beside = {path: roles.files_beside(path.absolute()) for path in paths if path.name}
+    in_use = {other for files in beside.values() for other in files.values()}
+    basenames = Counter(path.name for path in set(paths))
+
+    frames: list[ImageFrame] = []
+    seen: set[str] = set()
+    for number, item in enumerate(inputs):
+        if isinstance(item, ImageFrame):
+            frames.append(item)
+        elif not isinstance(item, Path):
+            frames += _from_memory(item, number)
+        elif item.absolute() not in in_use:
+            name = item.name if basenames[item.name] == 1 and item.name else str(item)
+            frame = ImageFrame(name, number, item.absolute(), files=beside.get(item, {}))
+            if (real := os.path.realpath(item)) in seen:
+                frames.append(replace(frame, problem=f"{name} is given twice. Give it once."))
+            else:
+                frames += _from_file(frame)
+            seen.add(real)
+    return frames
+
+
+def _inputs(images: Any) -> list[Any]:
+    if hasattr(images, "files_filtered"):  # a ccdproc ImageFileCollection
+        return [Path(images.location or "", name) for name in images.files]
+    is_names = isinstance(images, np.ndarray) and images.dtype.kind in "OSU"
+    is_one = isinstance(images, (str, bytes, os.PathLike, *_IN_MEMORY)) and not is_names
+    inputs: list[Any] = []
+    for item in [images] if is_one or not np.iterable(images) else images:
+        if isinstance(item, str | bytes | os.PathLike):
+            path = Path(os.fsdecode(item)).expanduser()
+            # A pattern that no shell has expanded.
+            found = [] if os.path.lexists(path) else sorted(glob.glob(str(path)))  # noqa: PTH207
+            inputs += [Path(name) for name in found] or [path]
+        elif isinstance(item, (ImageFrame, *_IN_MEMORY)):
+            inputs.append(item)
+        else:
+            raise TypeError(
+                "An image must be a path, an HDU, an HDUList, a CCDData, an NDData or a 2-D array, "
+                f"and images a list of them or an ImageFileCollection; got {type(item).__name__}."
+            )
+    return inputs
+
+
+def _from_file(frame: ImageFrame) -> list[ImageFrame]:
+    path, name = frame.source, frame.name
+    if roles.is_named_as_companion(path):
+        problem = f"{name} is named as an uncertainty or mask image. Give its science file."
+        return [replace(frame, problem=problem)]
+    try:
+        with quietly(), open_fits(path) as hdus:
+            frames = _from_hdus(frame, hdus)
+            is_alone = len(hdus) == 1 and hdus[0].header.get("EXTEND") is not True
+        # Astropy takes the end of a file for the end of its HDUs, which would lose chips unnoticed.
+        with RawReader(path) as reader:
+            if not (is_alone and reader.compressor):  # a lone image shows it on loading
+                reader.check_whole()
+        return frames
+    except UnreadableFileError as error:
+        problem = str(error).replace(str(path), name)
+    except FileNotFoundError:
+        problem = f"{name} does not exist. Check the path ({path})."
+    except IsADirectoryError:
+        problem = f"{name} is a folder. Give the files in it, such as {Path(path) / '*.fits'}."
+    except Exception as error:  # a damaged file can fail in any way, and must not stop the rest
+        reason = last_line(error).split(". ")[0].split(", this file")[0]
+        problem = f"{name} cannot be read as FITS ({reason}). Fetch it again, or leave it out."
+    return [replace(frame, problem=problem)]
+
+
+def _from_memory(image: Any, number: int) -> list[ImageFrame]:
+    frame = ImageFrame(f"image_{number}", number, image)
+    if isinstance(image, np.ndarray):
+        return [described(replace(frame, hdu=0), image.shape, Keywords({}), "", None)]
+    if isinstance(image, NDData):
+        with quietly():
+            return [_from_nddata(replace(frame, hdu=0))]
+    if not isinstance(image, fits.HDUList):
+        # HDUList() would turn a lone extension into a primary HDU, or alter its header.
+        frame = replace(frame, source=[image])
+    elif isinstance(filename := image.filename(), str):
+        frame = replace(frame, name=Path(filename).name)
+    try:
+        with quietly():
+            return _from_hdus(frame, frame.source)
+    except Exception as error:  # as for a file, since the HDUs may be read only now
+        problem = f"{frame.name} cannot be read ({last_line(error)}). Give its path instead."
+        return [replace(frame, problem=problem)]
+
+
+def _from_nddata(frame: ImageFrame) -> ImageFrame:
+    image = frame.source
+    keywords, wcs = Keywords(image.meta), image.wcs
+    if wcs is None and keywords.get("CTYPE1"):
+        wcs = image.meta if isinstance(image.meta, fits.Header) else as_header(image.meta)
+    return described(frame, image.data.shape, keywords, "", wcs)
+
+
+def _from_hdus(frame: ImageFrame, hdus: Any) -> list[ImageFrame]:
+    planes = roles.find_planes(hdus)
+    science = roles.science_planes(planes)
+    if not science:
+        problem = f"{frame.name} holds no science image. Leave it out, or name its extension SCI."
+        return [replace(frame, problem=problem)]
+    labels = [_label(hdus[plane.index]) for plane in science]
+    if len(set(labels)) < len(labels) or "" in labels:
+        labels = [str(plane.index) for plane in science]
+    frame = replace(frame, has_asdf=any(hdu.name == "ASDF" for hdu in hdus))
+    frames = []
+    for plane, label in zip(science, labels, strict=True):
+        one = replace(
+            frame,
+            name=frame.name if len(science) == 1 else f"{frame.name}[{label}]",
+            hdu=plane.index,
+            extensions=roles.companions(plane, science, planes),
+        )
+        keywords = Keywords(plane.header, hdus[0].header)
+        extension = label if len(science) > 1 else plane.chip.removeprefix("PRIMARY")
+        extension = extension.removeprefix("COMPRESSED")
+        tables = hdus if isinstance(hdus, fits.HDUList) else None
+        frames.append(described(one, plane.shape, keywords, extension, plane.header, tables))
+    return frames
+
+
+def _label(hdu: Any) -> str:
+    return f"{hdu.name},{hdu.ver}" if hdu.name and "EXTVER" in hdu.header else str(hdu.name)
+
+
+def described(
+    frame: ImageFrame,
+    shape: tuple[int, ...],
+    keywords: Keywords,
+    extension: str,
+    wcs: Any,
+    hdus: fits.HDUList | None = None,
+) -> ImageFrame:
+    """Add what the header tells. ``wcs`` is a WCS, a header that should hold one, or None."""
+    problem = _shape_problem(frame.name, shape)
+    frame = replace(
+        frame,
+        has_pixels=problem is None,
+        detector=keywords.detector(extension, plane_shape(shape)),
+        epoch=header_epoch(*map(Keywords, keywords.headers)),
+        twist_sigma=keywords.sigma("UNCRTPA"),
+    )
+    try:
+        adapter = wrap_wcs(_frame_wcs(wcs, hdus, shape, frame.name), frame.name)
+    except (TypeError, ValueError) as error:
+        return replace(frame, problem=problem or str(error))
+    axes = getattr(adapter, "axes", [0, 1])
+    if len(shape) > 2 and any(n > 1 for axis, n in enumerate(shape[::-1]) if axis not in axes):
+        problem = problem or f"The two axes of {frame.name} are not both on the sky. Leave it out."
+    east, north = (_axis_sigma(keywords, adapter.original, axis) for axis in axes)
+    return replace(
+        frame,
+        wcs=adapter.original,
+        problem=problem,
+        epoch=adapter.epoch if math.isnan(frame.epoch) else frame.epoch,
+        pointing_sigma=(east, north),
+    )
+
+
+def _axis_sigma(keywords: Keywords, wcs: Any, axis: int) -> float:
+    key = f"CRDER{axis + 1}"
+    if keywords.get(key) is None and isinstance(wcs, WCS):
+        # CCDData.read moves these cards from the header into the WCS.
+        return Keywords(keywords.headers[0], {key: wcs.wcs.crder[axis]}).sigma(
+            key, wcs.wcs.cunit[axis]
+        )
+    return keywords.sigma(key, keywords.get(f"CUNIT{axis + 1}", "deg"))
+
+
+def _shape_problem(name: str, shape: tuple[int, ...]) -> str | None:
+    size = " x ".join(map(str, shape[::-1]))
+    if len(plane_shape(shape)) > 2:
+        return (
+            f"{name} is a cube ({size}), whose planes share one WCS. Combine the planes, or take "
+            "one, and give that 2-D image."
+        )
+    if len(shape) < 2 or 0 in shape:
+        return f"{name} is not a 2-D image: its shape is {shape}. Leave it out."
+    if math.prod(shape) > MAX_PIXELS:
+        return (
+            f"{name} has {size} pixels, and the limit is {MAX_PIXELS:,} (16,384 squared). Cut it "
+            "into tiles, or give a source table of it to refine_pointing."
+        )
+    return None
+
+
+def _frame_wcs(wcs: Any, hdus: fits.HDUList | None, shape: tuple[int, ...], name: str) -> Any:
+    if isinstance(wcs, fits.Header):
+        wcs = _header_wcs(wcs, hdus, name)
+    elif isinstance(wcs, WCS):
+        wcs = wcs.deepcopy()
+    if wcs is None:
+        raise ValueError(f"{name} has no WCS. Give it a rough one first, for instance by fit_wcs.")
+    # The shape that a WCS remembers may be that of an image since trimmed.
+    if isinstance(wcs, WCS) and wcs.naxis <= len(shape):
+        wcs.pixel_shape = shape[::-1][: wcs.naxis]
+    return wcs
+
+
+def _header_wcs(header: fits.Header, hdus: fits.HDUList | None, name: str) -> WCS | None:
+    if "CTYPE1" not in header and "PLTRAH" not in header:
+        return None
+    if hdus is None and uses_tables(header):
+        raise ValueError(
+            f"The WCS of {name} needs distortion tables from other extensions. Give the whole "
+            "file or HDUList."
+        )
+    # Without these, the standard's defaults would pass for a pointing and a pixel scale.
+    quoted = quoted_numbers(header)
+    numbers = {
+        key: value
+        for key in header
+        if key.startswith(("CRVAL", *_SCALE_KEYS))
+        and isinstance(value := quoted.get(key, card_value(header, key)), int | float)
+    }
+    has_scale = any(value for key, value in numbers.items() if key.startswith(_SCALE_KEYS))
+    if "PLTRAH" not in header and not (has_scale and {"CRVAL1", "CRVAL2"} <= set(numbers)):
+        raise ValueError(
+            f"The WCS of {name} lacks numbers for CRVAL, or for both CD and CDELT. Add those cards."
+        )
+    try:
+        return read_wcs(header, hdus)
+    except Exception as error:  # astropy and wcslib raise many kinds
+        raise ValueError(
+            f"The WCS of {name} cannot be read ({last_line(error)}). Correct its header."
+        ) from None

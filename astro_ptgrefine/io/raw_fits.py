@@ -1,0 +1,112 @@
+"""Walking a FITS file as plain bytes (FITS Standard 4.0, sections 3 and 4.4)."""
+
+import bz2
+import gzip
+import io
+import lzma
+import math
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from astropy.io import fits
+
+from ..wcs.reading import last_line, quietly
+
+_BLOCK = 2880
+CHUNK = 1000 * _BLOCK
+_MAX_HEADER_BLOCKS = 10_000
+# FITS allows only these in a header, and astropy will not write others.
+_PRINTABLE = b" " * 32 + bytes(range(32, 127)) + b"?" * 129
+# By the file's first bytes. No name or time goes into a gzip file, so equal inputs stay equal.
+_COMPRESSORS: dict[bytes, Callable[[Any, str], Any]] = {
+    b"\x1f\x8b": lambda stream, mode: gzip.GzipFile("", mode, 6, stream, mtime=0),
+    b"BZ": bz2.open,
+    b"\xfd7": lzma.open,
+}
+
+
+class UnreadableFileError(ValueError):
+    """The source is missing, damaged or not FITS, as opposed to a failure to write."""
+
+
+class RawReader:
+    """The bytes of a FITS file, decompressed."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with self._reading():
+            self._file = path.open("rb")
+            self.compressor = _COMPRESSORS.get(self._file.peek(2)[:2])
+            self._stream = self.compressor(self._file, "rb") if self.compressor else self._file
+
+    def __enter__(self) -> "RawReader":
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self._stream.close()
+        self._file.close()
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except EOFError:
+            raise self._cut_short() from None
+        except (OSError, zlib.error, lzma.LZMAError) as error:
+            raise UnreadableFileError(f"{self.path} cannot be read: {last_line(error)}.") from None
+
+    def read(self, size: int) -> bytes:
+        with self._reading():
+            return bytes(self._stream.read(size))
+
+    def chunks(self, size: int) -> Iterator[bytes]:
+        """Data of ``size`` bytes, and their padding as far as the file has it."""
+        padding = -size % _BLOCK
+        for start in range(0, size, CHUNK):
+            wanted = min(CHUNK, size + padding - start)
+            if len(chunk := self.read(wanted)) < min(wanted, size - start):
+                raise self._cut_short()
+            yield chunk
+
+    def check_whole(self) -> None:
+        """Raise `UnreadableFileError` if the file ends inside an HDU."""
+        for _, _, size in self.hdus():
+            if size:
+                with self._reading():
+                    self._stream.seek(size - 1, io.SEEK_CUR)
+                if not self.read(1 + -size % _BLOCK):
+                    raise self._cut_short()
+
+    def _cut_short(self) -> UnreadableFileError:
+        return UnreadableFileError(f"{self.path} is cut short. Fetch it again.")
+
+    def hdus(self) -> Iterator[tuple[bytes, fits.Header, int]]:
+        """Each header, raw and parsed, and the size of its data, which the caller must read."""
+        block = self.read(_BLOCK)
+        if not block.startswith(b"SIMPLE"):
+            raise UnreadableFileError(f"{self.path} is not FITS, plain or in gzip, bzip2 or xz.")
+        while block.startswith((b"SIMPLE", b"XTENSION")):
+            blocks = [block]
+            while not any(block[i : i + 8] == b"END     " for i in range(0, _BLOCK, 80)):
+                blocks.append(block := self.read(_BLOCK))
+                if len(block) < _BLOCK:
+                    raise self._cut_short()
+                if len(blocks) > _MAX_HEADER_BLOCKS:
+                    raise UnreadableFileError(f"{self.path} has a header with no end.")
+            raw = b"".join(blocks)
+            with quietly():
+                header = fits.Header.fromstring(raw.translate(_PRINTABLE).decode())
+            yield raw, header, self._data_size(header)
+            block = self.read(_BLOCK)
+
+    def _data_size(self, header: fits.Header) -> int:
+        try:
+            shape = [header[f"NAXIS{n + 1}"] for n in range(header["NAXIS"])]
+            values = math.prod(shape[1:] if header.get("GROUPS") is True else shape) * bool(shape)
+            values = header.get("GCOUNT", 1) * (header.get("PCOUNT", 0) + values)
+            return int(abs(header["BITPIX"]) // 8 * values)
+        except (KeyError, TypeError, fits.VerifyError):
+            raise UnreadableFileError(f"{self.path} has a header that gives no size.") from None
