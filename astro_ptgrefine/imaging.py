@@ -1,5 +1,6 @@
 """What images need besides the steps for tables: extraction, and defaults from their headers."""
 
+import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,13 +10,19 @@ import numpy as np
 from astropy.table import Table
 
 from .core.tasks import run_tasks
+from .engine.outcome import Verdict
 from .extraction import extract_sources
 from .inputs.frames import Observations, read_observations
+from .inputs.keywords import RefineOptions, with_defaults
 from .inputs.options import label_codes
-from .inputs.request import Request
 from .inputs.sources import is_one_table
 from .io.images import ImageFrame
+from .report.status import about_width
 from .result import Refinement
+
+# The extractor looks for stars within this factor of the width that it is told.
+_WRONG_WIDTH = 1.6
+_FOR_WANT_OF_STARS = [Verdict.NO_SOURCES, Verdict.NO_MATCH, Verdict.MISSES_REFERENCE]
 
 
 class FrameSources(NamedTuple):
@@ -29,13 +36,13 @@ def gather_sources(
     catalogs: Any,
     fwhm: float | None,
     threshold: float | None,
-    executor: Any,
-    progress: bool,
+    options: RefineOptions,
 ) -> FrameSources:
     tables = _given_sources(frames, catalogs)
     wanted = [i for i, table in enumerate(tables) if table is None]
     extract = partial(_extract, fwhm=fwhm, threshold=threshold)
     work = [replace(frames[i], wcs=None) for i in wanted]  # a WCS is slow to send
+    executor, progress = options["executor"], options["progress"]
     extracted = run_tasks(extract, work, executor=executor, progress=progress, label="Extracting")
     problems = {i: frame.problem for i, frame in enumerate(frames) if frame.problem}
     for i, (table, problem) in zip(wanted, extracted, strict=True):
@@ -69,9 +76,7 @@ def _extract(frame: ImageFrame, **options: Any) -> tuple[Table, str | None]:
 def observe(
     frames: list[ImageFrame],
     found: FrameSources,
-    origin: int | None,
-    columns: dict[str, str] | None,
-    obstime: Any,
+    options: RefineOptions,
 ) -> Observations:
     sources, extracted, problems = found
     # A frame with a problem keeps its place in the list, as an empty frame with a borrowed WCS.
@@ -79,9 +84,9 @@ def observe(
     return read_observations(
         sources,
         [borrowed if i in problems else frame.wcs for i, frame in enumerate(frames)],
-        origin=origin,
-        columns=columns,
-        obstime=obstime,
+        origin=options["origin"],
+        columns=options["columns"],
+        obstime=options["obstime"],
         epochs=np.array([frame.epoch for frame in frames]),
         names=[frame.name for frame in frames],
         canonical=extracted,
@@ -89,30 +94,65 @@ def observe(
 
 
 def with_header_defaults(
-    request: Request, frames: list[ImageFrame], problems: dict[int, str]
-) -> Request:
+    options: RefineOptions, frames: list[ImageFrame], problems: dict[int, str]
+) -> RefineOptions:
     defaults = {
         "groups": [frame.exposure for frame in frames],
         "detectors": [(f.detector, getattr(f.wcs, "pixel_shape", None)) for f in frames],
         "pointing_sigma": [frame.pointing_sigma for frame in frames] * u.rad,
         "twist_sigma": [frame.twist_sigma for frame in frames] * u.rad,
     }
-    request = replace(request, **{k: v for k, v in defaults.items() if getattr(request, k) is None})
-    groups = label_codes(request.groups, len(frames), "groups")
+    options = with_defaults(
+        {**options, **{k: v for k, v in defaults.items() if options.get(k) is None}}
+    )
+    groups = label_codes(options["groups"], len(frames), "groups")
     groups[list(problems)] = -1 - np.arange(len(problems))
-    return replace(request, groups=groups)
+    return options | {"groups": groups}
 
 
 def with_images(
-    result: Refinement, frames: list[ImageFrame], problems: dict[int, str]
+    result: Refinement, frames: list[ImageFrame], found: FrameSources, fwhm: float | None
 ) -> Refinement:
-    table = result.frames
+    """Add what only the images tell: their names, their problems and the widths of their stars."""
+    table, problems = result.frames, found.problems
     table.add_column([frame.name for frame in frames], 0, "name")
-    if problems:
-        table["status"] = [problems.get(i, status) for i, status in enumerate(table["status"])]
+    if better := problems | _width_statuses(result, frames, found, fwhm):
+        table["status"] = [better.get(i, status) for i, status in enumerate(table["status"])]
     for i in problems:
-        result.wcs[i] = None if frames[i].wcs is None else frames[i].wcs.deepcopy()
+        result.wcs[i] = copy.deepcopy(frames[i].wcs)
         result._corners[i] = np.nan
         for name in ("ra", "dec", "pa"):
             table[name][i] = np.nan * u.deg
     return replace(result, _images=frames)
+
+
+def _width_statuses(
+    result: Refinement, frames: list[ImageFrame], found: FrameSources, fwhm: float | None
+) -> dict[int, str]:
+    """For the frames that may have failed because their stars were sought at the wrong width.
+
+    A width that the user gave is checked against the one that the frame itself suggests. A measured
+    one is checked against those of the refined frames from the same detector.
+    """
+    assert result._found
+    widths = {i: found.tables[i].meta["fwhm"] for i in found.extracted - set(found.problems)}
+    of_detector: dict[str, list[float]] = {}
+    for i in np.flatnonzero(result.frames["refined"]).tolist():
+        if i in widths:
+            of_detector.setdefault(frames[i].detector, []).append(widths[i])
+    statuses = {}
+    for i in np.flatnonzero(np.isin(result._found.verdict, _FOR_WANT_OF_STARS)).tolist():
+        if i not in widths:
+            continue
+        if fwhm is None:
+            likely = float(np.median(of_detector.get(frames[i].detector, [widths[i]])))
+            used = widths[i]
+        else:
+            unaided = _extract(frames[i])[0]
+            used = u.Quantity(fwhm, u.pix).value
+            likely = unaided.meta["fwhm"] if len(unaided) else used
+        if max(likely / used, used / likely) > _WRONG_WIDTH:
+            statuses[i] = about_width(
+                result.frames["status"][i], used, likely, given=fwhm is not None
+            )
+    return statuses

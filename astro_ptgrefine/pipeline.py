@@ -1,67 +1,71 @@
 """The steps of a refinement, in order."""
 
-from typing import Any
-
-from .alignment.batches import split
-from .alignment.chips import align
-from .alignment.survey import default_search_radius
 from .core.arrays import Reference
 from .core.sphere import Array
+from .core.survey import default_search_radius
 from .core.tasks import run_tasks
+from .engine.loop import refine_mosaics
+from .engine.mosaics import batches, split
+from .engine.prepare import canonical
 from .exceptions import PtgrefineWarning
 from .inputs.frames import Observations
+from .inputs.keywords import RefineOptions
+from .inputs.kinds import ReferenceLike
 from .inputs.reference import read_reference
-from .inputs.request import Request
+from .inputs.request import make_survey, read_settings
 from .reference import CATALOGS, fetch_over
 from .report import tables, warn
 from .report.corrected import corrected_wcs
 from .result import Refinement
 
 
-def names_a_service(reference: Any) -> bool:
-    return isinstance(reference, str) and reference.lower() in CATALOGS
-
-
-def read_or_defer(reference: Any, columns: Any) -> Reference | str | None:
+def read_or_defer(
+    reference: ReferenceLike | None, columns: dict[str, str] | None
+) -> Reference | str | None:
     """A catalog's name stays a name until the footprints are known."""
-    if reference is None or names_a_service(reference):
+    if reference is None or (isinstance(reference, str) and reference.lower() in CATALOGS):
         return reference
     return read_reference(reference, columns=columns)
 
 
 def run(
-    observations: Observations,
-    reference: Reference | str | None,
-    request: Request,
-    executor: Any,
-    progress: bool,
+    observations: Observations, reference: Reference | str | None, options: RefineOptions
 ) -> tuple[Refinement, list[PtgrefineWarning]]:
     """The result, and the warnings that the caller is to raise about it."""
-    if request.distortion is not None:
+    settings = read_settings(options, absolute=reference is not None)
+    if settings.distortion is not None:
         for adapter in observations.wcs:
             adapter.require_sip()
     if isinstance(reference, str):
-        reference = fetched(observations, reference, request.settings(absolute=True).search_radius)
-    survey = request.survey(observations, reference)
-    batches = split(survey) if len(survey.frames) else []
-    outcomes = run_tasks(align, batches, executor=executor, progress=progress, label="Refining")
+        reference = fetched(observations, reference, settings.search_radius)
+    mosaics = split(canonical(make_survey(options, observations, reference), options["brightest"]))
+    done = run_tasks(
+        refine_mosaics,
+        batches(mosaics),
+        executor=options["executor"],
+        progress=options["progress"],
+        label="Refining",
+    )
+    outcomes = [outcome for batch in done for outcome in batch]
 
-    found = tables.all_frames(observations.frames, outcomes)
+    found = tables.all_frames(len(observations.frames), outcomes)
+    wcs = corrected_wcs(observations.wcs, found, outcomes, settings.distortion)
+    diagnoses = {index: one for outcome in outcomes for index, one in outcome.diagnoses.items()}
+    frames = tables.frame_table(observations.frames, found, diagnoses, settings)
     matches = tables.match_table(outcomes)
     result = Refinement(
-        corrected_wcs(observations.wcs, found, outcomes, request.distortion),
-        tables.frame_table(observations.frames, found, survey.settings),
+        wcs,
+        frames,
         matches,
         sum(outcome.chi2 for outcome in outcomes),
         sum(outcome.dof for outcome in outcomes),
         [(o.frames.index, o.covariance) for o in outcomes if o.covariance is not None],
         observations.frames.corners,
         observations.pixels_of(matches["frame"], matches["row"]),
+        converged=bool(found.converged.all()),
+        _found=found,
     )
-    return result, [
-        *warn.about_reference(batches, found),
-        *warn.about_pattern(found, survey.settings),
-    ]
+    return result, [*warn.about_reference(mosaics, found), *warn.about_pattern(found, settings)]
 
 
 def fetched(observations: Observations, catalog: str, margin: Array | float | None) -> Reference:

@@ -1,16 +1,20 @@
 """Refinement from source tables and from images."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Unpack
 
 import numpy as np
 from astropy.table import QTable
 
 from . import imaging, pipeline
 from .core.arrays import Reference
+from .core.quiet import isolate_warnings
 from .core.tasks import check_executor
 from .inputs.frames import Observations, read_observations
+from .inputs.keywords import MatchOptions, RefineOptions, spelt_out, with_defaults
+from .inputs.kinds import ImageLike, ReferenceLike, Tables, WCSLike
 from .inputs.options import frame_epochs
-from .inputs.request import Request
+from .inputs.request import check_options
 from .inputs.rules import MatchRules, match_pairs
 from .io.images import list_images
 from .report import warn
@@ -19,30 +23,13 @@ from .result import Refinement
 __all__ = ["match_sources", "refine_images", "refine_pointing"]
 
 
+@isolate_warnings
+@spelt_out
 def refine_pointing(
-    catalogs: Any,
-    wcs: Any,
-    reference: Any = None,
-    *,
-    fit: str = "rigid",
-    distortion: int | None = None,
-    groups: Any = None,
-    detectors: Any = None,
-    anchor: int | None = None,
-    search_radius: Any = None,
-    pointing_sigma: Any = None,
-    twist_sigma: Any = None,
-    obstime: Any = None,
-    origin: int | None = None,
-    columns: dict[str, str] | None = None,
-    reference_columns: dict[str, str] | None = None,
-    matches: Any = None,
-    reference_only: bool = False,
-    brightest: int | None = None,
-    flux_tolerance: float | None = None,
-    robust: bool = True,
-    executor: Any = None,
-    progress: bool = True,
+    catalogs: Tables,
+    wcs: WCSLike | Iterable[WCSLike],
+    reference: ReferenceLike | None = None,
+    **options: Unpack[RefineOptions],
 ) -> Refinement:
     """Make the WCS of overlapping frames agree with each other and with a reference.
 
@@ -70,9 +57,11 @@ def refine_pointing(
         A label for each frame. Frames with one label share their ``distortion``. By default
         these are the frames of equal size and scale that hold the same place in their groups.
     anchor : int, optional
-        Without a reference, the frame that is held fixed. By default, the best-connected one.
+        Without a reference, the frame that is held fixed. By default, the best-connected one;
+        also, with a warning, if the one that is given cannot be aligned to any other.
     search_radius : `~astropy.units.Quantity`, optional
-        The largest pointing error to look for. By default, a quarter of a frame on each axis.
+        The largest pointing error to look for. By default, a quarter of a frame on each axis. If
+        it is so small that a chance star is unlikely to lie within it, one star is enough.
     pointing_sigma, twist_sigma : `~astropy.units.Quantity`, optional
         The 1-sigma errors of the input WCS, per axis and in twist: one value, or one for each
         frame. ``pointing_sigma`` may be an (east, north) row for each frame. What is not given,
@@ -110,6 +99,8 @@ def refine_pointing(
     -----
     NotRefinedWarning
         Some frames keep their input WCS.
+    InputWarning
+        The ``anchor`` could not be used.
     ReferenceWarning
         Some frames could not be tied to the reference, or its motions could not be applied.
     ResidualPatternWarning
@@ -117,7 +108,7 @@ def refine_pointing(
 
     Notes
     -----
-    :doc:`/method` describes the matching, the solution and the error bars.
+    :doc:`/method` describes the matching, the solution, its audit and the error bars.
 
     Examples
     --------
@@ -130,42 +121,23 @@ def refine_pointing(
     >>> print(mosaic.errors(result.wcs).max() < mosaic.errors(mosaic.wcs).min())
     True
     """
-    request = Request.among(locals())
-    check_executor(executor)
-    observations = read_observations(catalogs, wcs, origin=origin, columns=columns, obstime=obstime)
-    request.check(len(observations.wcs), absolute=reference is not None)
-    reference = pipeline.read_or_defer(reference, reference_columns)
-    result, remarks = pipeline.run(observations, reference, request, executor, progress)
-    warn.raise_all([*remarks, *warn.about_frames(result.frames)])
+    options = with_defaults(options)
+    observations, stars = _read_tables(catalogs, wcs, reference, options)
+    result, remarks = pipeline.run(observations, stars, options)
+    warn.raise_all([*remarks, *warn.about_frames(result.frames, options["anchor"])])
     return result
 
 
+@isolate_warnings
+@spelt_out
 def refine_images(
-    images: Any,
-    reference: Any = None,
+    images: ImageLike | Iterable[ImageLike],
+    reference: ReferenceLike | None = None,
     *,
-    catalogs: Any = None,
+    catalogs: Tables | None = None,
     fwhm: float | None = None,
     threshold: float | None = None,
-    fit: str = "rigid",
-    distortion: int | None = None,
-    groups: Any = None,
-    detectors: Any = None,
-    anchor: int | None = None,
-    search_radius: Any = None,
-    pointing_sigma: Any = None,
-    twist_sigma: Any = None,
-    obstime: Any = None,
-    origin: int | None = None,
-    columns: dict[str, str] | None = None,
-    reference_columns: dict[str, str] | None = None,
-    matches: Any = None,
-    reference_only: bool = False,
-    brightest: int | None = None,
-    flux_tolerance: float | None = None,
-    robust: bool = True,
-    executor: Any = None,
-    progress: bool = True,
+    **options: Unpack[RefineOptions],
 ) -> Refinement:
     """Find the stars in some images, and refine their WCS.
 
@@ -200,46 +172,33 @@ def refine_images(
     >>> print(result.frames["refined"].all())
     True
     """
-    request = Request.among(locals())
-    check_executor(executor)
+    options = with_defaults(options)
+    check_executor(options["executor"])
     frames = list_images(images)
     if not frames:
         raise ValueError("images is empty. Give at least one image.")
-    request.check(len(frames), absolute=reference is not None)
-    frame_epochs(obstime, np.zeros(len(frames)))
-    reference = pipeline.read_or_defer(reference, reference_columns)
+    check_options(options, len(frames), absolute=reference is not None)
+    frame_epochs(options["obstime"], np.zeros(len(frames)))
+    stars = pipeline.read_or_defer(reference, options["reference_columns"])
 
-    found = imaging.gather_sources(frames, catalogs, fwhm, threshold, executor, progress)
-    observations = imaging.observe(frames, found, origin, columns, obstime)
-    request = imaging.with_header_defaults(request, frames, found.problems)
-    result, remarks = pipeline.run(observations, reference, request, executor, progress)
-    result = imaging.with_images(result, frames, found.problems)
-    warn.raise_all([*remarks, *warn.about_frames(result.frames)])
+    found = imaging.gather_sources(frames, catalogs, fwhm, threshold, options)
+    observations = imaging.observe(frames, found, options)
+    options = imaging.with_header_defaults(options, frames, found.problems)
+    result, remarks = pipeline.run(observations, stars, options)
+    result = imaging.with_images(result, frames, found, fwhm)
+    warn.raise_all([*remarks, *warn.about_frames(result.frames, options["anchor"])])
     return result
 
 
+@isolate_warnings
+@spelt_out
 def match_sources(
-    catalogs: Any,
-    wcs: Any,
-    reference: Any = None,
+    catalogs: Tables,
+    wcs: WCSLike | Iterable[WCSLike],
+    reference: ReferenceLike | None = None,
     *,
     rules: MatchRules | None = None,
-    fit: str = "rigid",
-    distortion: int | None = None,
-    groups: Any = None,
-    detectors: Any = None,
-    search_radius: Any = None,
-    pointing_sigma: Any = None,
-    twist_sigma: Any = None,
-    obstime: Any = None,
-    origin: int | None = None,
-    columns: dict[str, str] | None = None,
-    reference_columns: dict[str, str] | None = None,
-    reference_only: bool = False,
-    brightest: int | None = None,
-    flux_tolerance: float | None = None,
-    executor: Any = None,
-    progress: bool = True,
+    **options: Unpack[MatchOptions],
 ) -> QTable:
     """Find which sources of overlapping frames, and of a reference, are the same star.
 
@@ -272,28 +231,41 @@ def match_sources(
     >>> len(result.matches) == len(matches)
     True
     """
-    request = Request.among(locals())
-    check_executor(executor)
-    observations = read_observations(catalogs, wcs, origin=origin, columns=columns, obstime=obstime)
-    request.check(len(observations.wcs), absolute=reference is not None)
-    reference = pipeline.read_or_defer(reference, reference_columns)
+    every_option = with_defaults(options)
+    observations, stars = _read_tables(catalogs, wcs, reference, every_option)
     if rules is not None:
-        return _match_by_rules(rules, observations, reference, request)
-    result, remarks = pipeline.run(observations, reference, request, executor, progress)
+        return _match_by_rules(rules, observations, stars, every_option)
+    result, remarks = pipeline.run(observations, stars, every_option)
     warn.raise_all(remarks)
     return result.matches
 
 
+def _read_tables(
+    catalogs: Tables,
+    wcs: WCSLike | Iterable[WCSLike],
+    reference: ReferenceLike | None,
+    options: RefineOptions,
+) -> tuple[Observations, Reference | str | None]:
+    check_executor(options["executor"])
+    origin, columns, obstime = options["origin"], options["columns"], options["obstime"]
+    observations = read_observations(catalogs, wcs, origin=origin, columns=columns, obstime=obstime)
+    check_options(options, len(observations.wcs), absolute=reference is not None)
+    return observations, pipeline.read_or_defer(reference, options["reference_columns"])
+
+
 def _match_by_rules(
-    rules: MatchRules, observations: Observations, reference: Any, request: Request
+    rules: MatchRules,
+    observations: Observations,
+    reference: Reference | str | None,
+    options: RefineOptions,
 ) -> QTable:
     if not isinstance(rules, MatchRules):
         raise TypeError(f"rules must be a MatchRules, such as MatchRules(); got {rules!r}.")
     for name in ("search_radius", "brightest", "flux_tolerance"):
-        if getattr(request, name) is not None:
+        if options.get(name) is not None:
             raise ValueError(f"{name} does not go with rules. Set its counterpart in MatchRules.")
     if isinstance(reference, str):
         reference = pipeline.fetched(observations, reference, rules.radius.to_value("rad"))
     stars = Reference.empty() if reference is None else reference
     seen, epochs = observations.detections, observations.frames.epoch
-    return QTable(match_pairs(rules, seen, stars, epochs, reference_only=request.reference_only))
+    return QTable(match_pairs(rules, seen, stars, epochs, reference_only=options["reference_only"]))

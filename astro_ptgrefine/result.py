@@ -9,8 +9,10 @@ from astropy.table import QTable
 
 from .core.arrays import Index
 from .core.sphere import ARCSEC
+from .engine.outcome import FrameOutcome, is_refined
+from .engine.solve.uncertainty import Covariance
+from .inputs.kinds import FrameChoice, WCSLike
 from .report.summary import summary, summary_html
-from .solving.uncertainty import Covariance
 
 __all__ = ["Refinement"]
 
@@ -35,9 +37,12 @@ class Refinement:
         The chi-square of the matches, with the position errors that were used.
     dof : int
         Its degrees of freedom.
+    converged : bool
+        Whether the matches and the solution had stopped changing. If not, the ``status`` of each
+        frame concerned says so.
     """
 
-    wcs: list[Any]
+    wcs: list[WCSLike | None]
     frames: QTable
     matches: QTable
     chi2: float
@@ -46,14 +51,17 @@ class Refinement:
     _corners: Any = None  # (frames, 4, 3): the footprints by the input WCS
     _match_pixels: Any = None  # (matches, 2): NaN for reference stars
     _images: list[Any] | None = None
+    converged: bool = field(default=True, kw_only=True)
+    # In input order, whatever the user does to `frames`.
+    _found: FrameOutcome | None = field(default=None, kw_only=True)
 
-    def covariance(self, frames: Any = None) -> u.Quantity:
+    def covariance(self, frames: FrameChoice | None = None) -> u.Quantity:
         """The covariance of the pointings of some frames, or of all.
 
         Parameters
         ----------
         frames : int, sequence of int, slice or boolean array, optional
-            Which frames, in the order wanted.
+            Which frames, by their places in the input, in the order wanted.
 
         Returns
         -------
@@ -80,8 +88,10 @@ class Refinement:
                 rows = (3 * own[:, None] + np.arange(3)).ravel()
                 matrix[np.ix_(rows, rows)] = covariance.between(place[chosen[own]])
         # An anchor is exact, not merely within rounding; a frame left alone is unknown.
-        error = self.frames["ra_err"].value[chosen]
-        factor = np.repeat(np.sign(error), 3)
+        factor = np.full(len(self.wcs), np.nan)
+        if (found := self._found) is not None:
+            factor = np.where(is_refined(found.verdict), found.variance[:, 0] > 0, np.nan)
+        factor = np.repeat(factor[chosen], 3)
         return (matrix * np.outer(factor, factor) / ARCSEC**2) << u.arcsec**2
 
     def _chosen(self, frames: Any) -> Index:
@@ -103,7 +113,7 @@ class Refinement:
         return chosen
 
     def __repr__(self) -> str:
-        return summary(self.frames, self.chi2, self.dof)
+        return summary(self.frames, self.chi2, self.dof, self.converged)
 
     def _repr_html_(self) -> str:
-        return summary_html(self.frames, self.chi2, self.dof)
+        return summary_html(self.frames, self.chi2, self.dof, self.converged)

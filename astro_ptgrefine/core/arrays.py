@@ -1,4 +1,4 @@
-"""The plain arrays that pass from the input layer to matching and solving.
+"""The plain arrays that pass from the input layer to the engine.
 
 Directions are ICRS unit vectors, angles are radians and times are Julian years. An error ellipse
 is a row of (east variance, north variance, covariance). NaN stands for "not known".
@@ -6,6 +6,7 @@ is a row of (east variance, north variance, covariance). NaN stands for "not kno
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -43,7 +44,7 @@ class Frames(Rows):
     bounds: Array  # (n, 2, 2): the lowest and the highest (x, y)
     epoch: Array
 
-    @property
+    @cached_property
     def pixel_scale(self) -> Array:
         return np.sqrt(norm(np.cross(self.jacobian[:, 0], self.jacobian[:, 1])))
 
@@ -52,12 +53,13 @@ class Frames(Rows):
         """Width and height in pixels."""
         return self.bounds[:, 1] - self.bounds[:, 0]
 
-    @property
+    @cached_property
     def area(self) -> Array:
         return self.size.prod(axis=1) * self.pixel_scale**2
 
-    @property
+    @cached_property
     def radius(self) -> Array:
+        """From the centre to the furthest corner."""
         return norm(self.corners - self.centre[:, None]).max(axis=1)
 
 

@@ -21,7 +21,7 @@ class _Blocks(Rows):
 
     first: Index
     radius: Array  # every footprint lies this near to the centre of the first frame
-    slack: Array  # and this near to its footprint
+    margin: Array  # and this near to its footprint
 
 
 def label_mosaics(frames: Frames, *, margin: Array | float = 0.0) -> Index:
@@ -55,10 +55,10 @@ def edge_normals(frames: Frames) -> Array:
 class _Footprints:
     def __init__(self, frames: Frames, margin: Array) -> None:
         all_sky = frames.radius > _ALL_SKY_CHORD
-        slack = np.where(all_sky, 2.0, margin)
+        margin = np.where(all_sky, 2.0, margin)
         self.centre, self.corners = frames.centre, frames.corners
         self.normals = edge_normals(frames)
-        self.singles = _Blocks(np.arange(len(frames)), frames.radius + slack, slack)
+        self.singles = _Blocks(np.arange(len(frames)), frames.radius + margin, margin)
 
     def label(self) -> Index:
         """Descend a tree of blocks, dropping pairs that are apart or already connected.
@@ -102,7 +102,7 @@ class _Footprints:
         return _Blocks(
             left.first,
             np.maximum(left.radius, right.radius + apart),
-            np.maximum(left.slack, right.slack + moved),
+            np.maximum(left.margin, right.margin + moved),
         )
 
     def _compare(self, blocks: _Blocks, a: Index, b: Index) -> tuple[Mask, Mask]:
@@ -115,8 +115,8 @@ class _Footprints:
         for start in range(0, candidates.size, _PAIRS_AT_ONCE):
             k = candidates[start : start + _PAIRS_AT_ONCE]
             gap = np.maximum(self._beyond_edge(i[k], j[k]), self._beyond_edge(j[k], i[k]))
-            near[k] = gap <= blocks.slack[a[k]] + blocks.slack[b[k]]
-            touch[k] &= gap <= self.singles.slack[i[k]] + self.singles.slack[j[k]]
+            near[k] = gap <= blocks.margin[a[k]] + blocks.margin[b[k]]
+            touch[k] &= gap <= self.singles.margin[i[k]] + self.singles.margin[j[k]]
         return near, touch
 
     def _beyond_edge(self, i: Index, j: Index) -> Array:

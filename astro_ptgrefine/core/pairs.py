@@ -1,5 +1,7 @@
 """Pairs of nearby points."""
 
+from itertools import chain
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
@@ -10,6 +12,9 @@ from .sphere import Array
 
 Plane = NDArray[np.complex128]  # points in a plane, as x + iy
 
+# Large odd numbers, which spread the cells of a grid evenly over 64 bits.
+_HASH = np.array([0x1E3779B97F4A7C15, 0x42B2AE3D27D4EB4F, 0x165667B19E3779F9])
+
 
 def quick_tree(points: Array) -> KDTree:
     """A tree that is fast to build, for a single pass."""
@@ -17,27 +22,45 @@ def quick_tree(points: Array) -> KDTree:
 
 
 def set_apart(vectors: Array, label: Index) -> Array:
-    """Unit vectors moved so that those with different labels are never neighbours."""
+    """Unit vectors (n, 3), moved so that those with different labels are never neighbours."""
     return vectors + 4.0 * np.column_stack([label % 32, label // 32 % 32, label // 1024])
 
 
+def ball_members(tree: KDTree, centre: Array, radius: Array) -> tuple[Index, Index]:
+    """The ball and the point, sorted in that order, for each point of the tree in each ball."""
+    found = tree.query_ball_point(centre, radius, return_sorted=True)
+    ball = np.repeat(np.arange(len(centre)), [len(rows) for rows in found])
+    return ball, np.fromiter(chain.from_iterable(found), np.intp, ball.size)
+
+
+def grid_cells(points: Array, least_side: Array) -> Index:
+    """Consecutive labels for the cubes that (n, 3) points lie in.
+
+    A point's cube has a side of one to two times its ``least_side``. Points that ask for cubes of
+    different sizes do not share one.
+    """
+    octave = np.ceil(np.log2(least_side))
+    cell = np.floor(points / 2 ** octave[:, None]).astype(np.int64)
+    return np.unique(cell @ _HASH + octave.astype(np.int64), return_inverse=True)[1]
+
+
 def window_pairs(
-    job_a: Index, a: Plane, job_b: Index, b: Plane, radius: Array
+    label_a: Index, a: Plane, label_b: Index, b: Plane, radius: Array
 ) -> tuple[Index, Index]:
-    """The pairs from ``a`` and ``b`` that share a job and lie within its radius, in order of a."""
-    xa, xb = a.real / radius[job_a], b.real / radius[job_b]
+    """The pairs from ``a`` and ``b`` that share a label and lie within its radius, sorted by a."""
+    xa, xb = a.real / radius[label_a], b.real / radius[label_b]
     span = 2 * max(np.abs(xa).max(initial=0), np.abs(xb).max(initial=0)) + 4
-    key_a, key_b = xa + span * job_a, xb + span * job_b
+    key_a, key_b = xa + span * label_a, xb + span * label_b
     order = np.argsort(key_b)
     low, high = (np.searchsorted(key_b[order], key_a + side) for side in (-1, 1))
     i, j = ranges(low, high - low)
     j = order[j]
-    near = squared(b[j] - a[i]) < (radius**2)[job_a][i]
+    near = squared(b[j] - a[i]) < (radius**2)[label_a][i]
     return i[near], j[near]
 
 
 def close_pairs(points: Array, reach2: Array) -> tuple[Index, Index]:
-    """The pairs whose squared distance is under the sum of their ``reach2``.
+    """The pairs of (n, 3) points whose squared distance is under the sum of their ``reach2``.
 
     Points of long reach are searched by themselves, so that they do not slow the rest.
     """
@@ -56,6 +79,11 @@ def close_pairs(points: Array, reach2: Array) -> tuple[Index, Index]:
     i, j = (np.concatenate(side) for side in zip(*found, strict=True))
     near = sum((x[i] - x[j]) ** 2 for x in np.ascontiguousarray(points.T)) < reach2[i] + reach2[j]
     return i[near], j[near]
+
+
+def as_plane(xy: Array) -> Plane:
+    """(n, 2) coordinates as x + iy."""
+    return np.ascontiguousarray(xy).view(complex)[:, 0]
 
 
 def squared(z: Plane) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from astropy.table import Table
 
 from ..core.arrays import Detections, Index, Reference
-from ..solving.stars import Matches
+from ..core.matches import Matches
 
 
 def read_matches(

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..alignment.outcome import FrameOutcome, Outcome, Verdict, is_refined
-from ..solving.distortion import frame_grid
+from ..engine.outcome import FrameOutcome, Outcome, Verdict, is_refined
+from ..engine.solve.distortion import frame_grid
 from ..wcs.adapters import FrameWCS, rotate_all
 
-_GRID = 11
+_GRID = 11  # points along each side of a frame: enough to fit a polynomial of degree 5
 
 
 def corrected_wcs(

@@ -1,63 +1,169 @@
-"""What happened to each frame, in words."""
+"""What happened to each frame, in words: what was measured, and the remedy that fits it."""
 
 import numpy as np
 
-from ..alignment.outcome import FrameOutcome, Verdict
-from ..alignment.survey import Settings
-from ..core.sphere import ARCSEC
-from ..solving.model import TERMS
+from ..core.survey import TERMS, Settings
+from ..engine.outcome import Diagnosis, FrameOutcome, Misplacement, Verdict, is_refined
+from ..engine.solve.priors import SCALE_RANGE
+from .numbers import angle, counted, degrees, plain
 
 FIT_NAMES = {n_terms: name for name, n_terms in TERMS.items()}
 
-_RANGE = (
-    "within {radius:.3g} arcsec and {twist:.2g} deg of twist; if it is further off, raise "
-    "search_radius (or twist_sigma)"
-)
-_WORDS = {
-    Verdict.TIED: "ok",
-    Verdict.RELATIVE: "ok",
-    Verdict.ANCHOR: "ok: the anchor, held fixed",
+_FEW_STARS = 5  # with no more than these on one side, a true overlap often fails to lock
+_MARGIN = 1.3  # on a measured offset, for the search radius that is advised
+_WIDEST_TWIST = np.radians(15)  # that twist_sigma can reach
+_TWIST_SIGMAS = 3  # twists are searched to four times twist_sigma, so this leaves a margin
+_LEAST_SCALE_ERROR = 0.002  # a smaller one does not stop a lock
+
+_PLAIN_REASONS = {
     Verdict.NOWHERE: "its WCS puts its centre off the sky; check the WCS and its pixel_shape",
     Verdict.NO_SOURCES: "no usable sources",
-    Verdict.NO_OVERLAP: (
-        "nothing to match: it overlaps no other frame or reference star; if it is far off, raise "
-        "search_radius"
+    Verdict.ONE_GROUP: (
+        "nothing to match: it overlaps only frames of its own group, which move as one; give each "
+        "a label of its own in groups"
     ),
-    Verdict.NO_MATCH: "no match beyond chance " + _RANGE,
-    Verdict.MISSES_REFERENCE: "matches other frames but not the reference stars " + _RANGE,
     Verdict.NO_GIVEN_MATCH: "the matches table gives it no consistent matches",
-    Verdict.LEAVES_GROUP: "disagrees with its group{by}; give it a label of its own in groups",
     Verdict.INEXPRESSIBLE: "its kind of WCS cannot express the correction; try fit='rigid'",
+}
+# What went wrong, and the remedy where nothing more was measured.
+_FAILURES = {
+    Verdict.NO_OVERLAP: (
+        "nothing to match: it overlaps no other frame or reference star",
+        "give a reference that covers it, or check its position",
+    ),
+    Verdict.NO_MATCH: (
+        "no match beyond chance within {radius} and {twist} of twist",
+        "no turn, mirror or scale gives one either, so check that it shows this field and that "
+        "its {sources} are stars",
+    ),
+    Verdict.MISSES_REFERENCE: (
+        "matches other frames but not the reference stars that lie on it",
+        "check that its sources are stars, and use another reference if these are too bright or "
+        "too faint for it",
+    ),
+    Verdict.CONFLICTS: (
+        "its set of frames lies on another and shares no stars with it, so both cannot be right",
+        "check that they show the same field, or give a reference",
+    ),
 }
 
 
-def statuses(frames: FrameOutcome, settings: Settings) -> list[str]:
-    plain = (frames.n_terms == settings.n_terms) & (frames.pattern[:, 0] == 0)
-    plain &= frames.verdict == (Verdict.TIED if settings.absolute else Verdict.RELATIVE)
-    plain &= frames.n_relative + frames.n_absolute > 0
+def statuses(
+    frames: FrameOutcome, diagnoses: dict[int, Diagnosis], settings: Settings
+) -> list[str]:
+    """``frames`` are in input order."""
     words = ["ok"] * len(frames)
-    for i in np.flatnonzero(~plain):
-        words[i] = _status(frames, int(i), settings)
+    for i in np.flatnonzero(~is_refined(frames.verdict)).tolist():
+        words[i] = _reason(Verdict(frames.verdict[i]), diagnoses.get(i, Diagnosis()), settings)
+    is_plain = frames.verdict == (Verdict.TIED if settings.absolute else Verdict.RELATIVE)
+    is_plain &= (frames.n_terms == settings.n_terms) & (frames.pattern[:, 0] == 0)
+    is_plain &= (frames.n_relative + frames.n_absolute > 0) & ~frames.misses_reference
+    for i in np.flatnonzero(is_refined(frames.verdict) & ~(is_plain & frames.converged)).tolist():
+        if remarks := _remarks(frames, i, settings):
+            words[i] = "ok: " + "; ".join(remarks)
     return words
 
 
-def _status(frames: FrameOutcome, i: int, settings: Settings) -> str:
-    verdict, apart = Verdict(frames.verdict[i]), frames.disagreement[i] / ARCSEC
-    words = _WORDS[verdict].format(
-        radius=frames.search[i, 0] / ARCSEC,
-        twist=np.degrees(frames.search[i, 1]),
-        by=f" by {apart:.2g} arcsec" if np.isfinite(apart) else ", as its sources match nothing",
+def about_width(status: str, used: float, likely: float, *, given: bool) -> str:
+    """A status with its remedy replaced, for a frame whose stars were sought at a wrong width."""
+    witness = "they look" if given else "in the refined frames they are"
+    remedy = "leave out fwhm" if given else f"try fwhm={plain(likely)}"
+    return (
+        f"{status.split('; ')[0]}; its stars were sought at a width of {plain(used)} pixels, but "
+        f"{witness} {plain(likely)} wide: {remedy}"
     )
-    if words != "ok":
-        return words
+
+
+def _remarks(frames: FrameOutcome, i: int, settings: Settings) -> list[str]:
     remarks = []
-    if settings.absolute and verdict == Verdict.RELATIVE:
-        remarks.append("tied to other frames only; if far from the reference, raise search_radius")
-    if frames.n_sources[i] and not frames.n_relative[i] + frames.n_absolute[i]:
-        remarks.append("moved with its group, though none of its own sources matched")
-    if frames.n_terms[i] < settings.n_terms:
-        wanted, got = FIT_NAMES[settings.n_terms], FIT_NAMES[frames.n_terms[i]]
-        remarks.append(f"too few stars for fit='{wanted}', so it falls back to '{got}'")
-    if frames.pattern[i, 0]:
-        remarks.append(f"a pattern of {1000 * frames.pattern[i, 0] / ARCSEC:.3g} mas remains")
-    return "ok" + ": " * bool(remarks) + "; ".join(remarks)
+    if frames.verdict[i] == Verdict.ANCHOR:
+        remarks.append("the anchor, held fixed")
+    else:
+        if settings.absolute and frames.verdict[i] == Verdict.RELATIVE:
+            remarks.append("tied to other frames only, as too few reference stars lie on them")
+        if frames.misses_reference[i]:
+            remarks.append("tied through other frames, as it does not show its reference stars")
+        if frames.n_sources[i] and not frames.n_relative[i] + frames.n_absolute[i]:
+            remarks.append("moved with its group, though none of its own sources matched")
+        if frames.n_terms[i] < settings.n_terms:
+            wanted, got = FIT_NAMES[settings.n_terms], FIT_NAMES[frames.n_terms[i]]
+            remarks.append(f"too few stars for fit='{wanted}', so it falls back to '{got}'")
+        if frames.pattern[i, 0]:
+            remarks.append(f"a pattern of {angle(frames.pattern[i, 0])} remains")
+    if not frames.converged[i]:
+        remarks.append("the iteration did not converge")
+    return remarks
+
+
+def _reason(verdict: Verdict, found: Diagnosis, settings: Settings) -> str:
+    if verdict in _PLAIN_REASONS:
+        return _PLAIN_REASONS[verdict]
+    if verdict is Verdict.FAILED:
+        return (
+            f"the arithmetic failed for its mosaic ({found.error.rstrip('.')}); look for absurd "
+            "positions or errors in the tables of these frames"
+        )
+    if verdict is Verdict.LEAVES_GROUP:
+        by = (
+            f" by {angle(found.distance)}"
+            if found.distance > 0
+            else ", as its sources match nothing"
+        )
+        return f"disagrees with its group{by}; give it a label of its own in groups"
+    if verdict is Verdict.AMBIGUOUS:
+        return (
+            f"ambiguous: its sources match about as well at two offsets, {angle(found.distance)} "
+            "apart; give pointing_sigma or a search_radius under half of that"
+            + ("" if settings.absolute else ", or a reference")
+        )
+    what, remedy = (
+        text.format(
+            radius=angle(found.search_radius),
+            twist=degrees(found.twist_range),
+            sources=counted(found.n_sources, "source"),
+        )
+        for text in _FAILURES[verdict]
+    )
+    if found.misplacement and (cure := _for_misplacement(found.misplacement, found, settings)):
+        remedy = cure
+    elif verdict is Verdict.NO_MATCH:
+        remedy = _for_want_of_stars(found) or remedy
+    return f"{what}; {remedy}"
+
+
+def _for_misplacement(wrong: Misplacement, found: Diagnosis, settings: Settings) -> str | None:
+    """None if the frame matches within the range that was searched."""
+    faults, options, needs_new_wcs = [], [], wrong.is_mirrored
+    if wrong.is_mirrored:
+        faults.append("mirrored")
+    elif wrong.turn > found.twist_range:
+        faults.append(f"turned by {degrees(wrong.turn)}")
+        options.append(f"set twist_sigma to {degrees(wrong.turn / _TWIST_SIGMAS)}")
+        needs_new_wcs |= wrong.turn > _WIDEST_TWIST
+    has_scale, scale_error = settings.n_terms > TERMS["rigid"], abs(wrong.scale - 1)
+    if scale_error > (SCALE_RANGE if has_scale else _LEAST_SCALE_ERROR):
+        faults.append(f"scaled by {plain(wrong.scale, 4 if scale_error < 0.1 else 2)}")
+        options.append("use fit='similarity'")
+        needs_new_wcs |= scale_error > SCALE_RANGE
+    if wrong.shift > found.search_radius:
+        faults.append(f"moved by {angle(wrong.shift)}")
+        options.append(f"raise search_radius to {angle(_MARGIN * wrong.shift)}")
+    if not faults:
+        return None
+    other = "the reference" if wrong.against < 0 else f"frame {wrong.against}"
+    remedy = "correct its WCS, for instance by fit_wcs" if needs_new_wcs else " and ".join(options)
+    return f"it matches {other} if {' and '.join(faults)}: {remedy}"
+
+
+def _for_want_of_stars(found: Diagnosis) -> str | None:
+    """None if there were stars enough for the range."""
+    words = []
+    if found.n_sources <= _FEW_STARS:
+        words.append(f"it has only {counted(found.n_sources, 'source')}: detect fainter ones")
+    elif found.n_counterparts <= _FEW_STARS:
+        stars = counted(found.n_counterparts, "star")
+        words.append(f"there is only about {stars} to match it to: give a deeper reference")
+    if found.safe_radius > 0:
+        radius = angle(found.safe_radius)
+        words.append(f"if its WCS is good to {radius}, lower search_radius to that, and it locks")
+    return ", or ".join(words) or None

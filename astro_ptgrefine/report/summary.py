@@ -14,7 +14,7 @@ _HTML_ROWS = 20
 _HTML_COLUMNS = "name status n_relative n_absolute shift_east shift_north ra_err dec_err rms_after"
 
 
-def summary(frames: QTable, chi2: float, dof: int) -> str:
+def summary(frames: QTable, chi2: float, dof: int, converged: bool) -> str:
     done, left = frames[frames["refined"]], frames[~frames["refined"]]
     lines = [f"Refined {len(done)} of {len(frames)} frames{_ties(done)}."]
     if len(done):
@@ -27,6 +27,8 @@ def summary(frames: QTable, chi2: float, dof: int) -> str:
             f"  residuals   {before} before, {after} after (median rms)",
             f"  chi-square  {chi2:.0f} for {dof} degrees of freedom",
         ]
+    if not converged:
+        lines.append("  the iteration did not converge; see the status of each frame")
     # Statuses that differ only in their numbers are one reason.
     kinds = [re.sub(r"[\d.]+", "", status) for status in left["status"]]
     reasons = Counter(kinds).most_common()
@@ -37,14 +39,15 @@ def summary(frames: QTable, chi2: float, dof: int) -> str:
     return "\n".join(lines)
 
 
-def summary_html(frames: QTable, chi2: float, dof: int) -> str:
+def summary_html(frames: QTable, chi2: float, dof: int, converged: bool) -> str:
     """The summary and the first rows of the table, with the frames left alone on top."""
     names = [name for name in _HTML_COLUMNS.split() if name in frames.colnames]
     shown = np.sort(np.argsort(frames["refined"], kind="stable")[:_HTML_ROWS])
     rows = [_row("th", ["frame", *names])]
     rows += [_row("td", [i, *(frames[name][i] for name in names)]) for i in shown]
     note = f"<p>{len(shown)} of {len(frames)} rows</p>" if len(shown) < len(frames) else ""
-    return f"<pre>{escape(summary(frames, chi2, dof))}</pre><table>{''.join(rows)}</table>{note}"
+    text = escape(summary(frames, chi2, dof, converged))
+    return f"<pre>{text}</pre><table>{''.join(rows)}</table>{note}"
 
 
 def _row(tag: str, cells: list[Any]) -> str:

@@ -6,11 +6,11 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from ..alignment.outcome import FrameOutcome, MatchOutcome, Outcome, Verdict, is_refined
-from ..alignment.survey import Settings
 from ..core.arrays import Frames
 from ..core.segments import renumbered
 from ..core.sphere import ARCSEC, Array, dot, east_north, normalized, to_angles
+from ..core.survey import Settings
+from ..engine.outcome import Diagnosis, FrameOutcome, MatchOutcome, Outcome, Verdict, is_refined
 from .status import FIT_NAMES, statuses
 
 FORMAT_VERSION = 1
@@ -39,24 +39,18 @@ _FRAME_COLUMNS = {
 }
 
 
-def all_frames(frames: Frames, outcomes: list[Outcome]) -> FrameOutcome:
-    """In input order."""
-    n = len(frames)
-    shapes = {"rotation": (3, 3), "centre": (3,), "up": (3,), "variance": (3,)}
-    shapes |= {"pattern": (2,), "search": (2,)}
-    columns = {}
-    for name in (field.name for field in fields(FrameOutcome)):
-        is_count = name in ("index", "verdict", "mosaic") or name.startswith("n_")
-        column = np.full((n, *shapes.get(name, ())), 0 if is_count else np.nan)
-        for outcome in outcomes:
-            column[outcome.frames.index] = getattr(outcome.frames, name)
-        columns[name] = column
-    found = FrameOutcome(**columns)
-    found.verdict[found.verdict == 0] = Verdict.NOWHERE
+def all_frames(n_frames: int, outcomes: list[Outcome]) -> FrameOutcome:
+    """In input order. A frame that is in no mosaic has no place on the sky."""
+    found = FrameOutcome.left_alone(np.arange(n_frames), Verdict.NOWHERE)
+    for outcome in outcomes:
+        for name in (field.name for field in fields(FrameOutcome)):
+            getattr(found, name)[outcome.frames.index] = getattr(outcome.frames, name)
     return found
 
 
-def frame_table(before: Frames, found: FrameOutcome, settings: Settings) -> QTable:
+def frame_table(
+    before: Frames, found: FrameOutcome, diagnoses: dict[int, Diagnosis], settings: Settings
+) -> QTable:
     """A frame that is not refined is where its input WCS put it, with unknown errors."""
     refined = is_refined(found.verdict)
     found = replace(
@@ -76,7 +70,7 @@ def frame_table(before: Frames, found: FrameOutcome, settings: Settings) -> QTab
     shift = (dot(step, axis) for axis in east_north(before.centre))
     columns = [
         refined,
-        statuses(found, settings),
+        statuses(found, diagnoses, settings),
         np.where(refined, np.where(found.verdict == Verdict.TIED, "reference", "frames"), ""),
         mosaic,
         np.where(refined, [FIT_NAMES.get(n, "") for n in found.n_terms.tolist()], ""),

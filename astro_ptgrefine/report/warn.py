@@ -6,38 +6,41 @@ from collections.abc import Iterable
 import numpy as np
 from astropy.table import QTable
 
-from ..alignment.outcome import FrameOutcome, Verdict
-from ..alignment.survey import Settings, Survey
-from ..core.sphere import ARCSEC
+from ..core.survey import TERMS, Settings, Survey
+from ..engine.outcome import FrameOutcome, Verdict
 from ..exceptions import (
+    InputWarning,
     NotRefinedWarning,
     PtgrefineWarning,
     ReferenceWarning,
     ResidualPatternWarning,
 )
-from ..solving.model import TERMS
+from .numbers import angle
 
 
-def raise_all(found: Iterable[PtgrefineWarning]) -> None:
-    """As if from the line that called the public function that calls this."""
+def raise_all(found: Iterable[PtgrefineWarning], level: int = 5) -> None:
+    """As if from the line that called the public function that calls this.
+
+    Each of that function's two decorators adds a level to the stack.
+    """
     for warning in found:
-        warnings.warn(warning, stacklevel=3)
+        warnings.warn(warning, stacklevel=level)
 
 
-def about_reference(batches: list[Survey], found: FrameOutcome) -> Iterable[PtgrefineWarning]:
-    if not batches or not batches[0].settings.absolute:
+def about_reference(mosaics: list[Survey], found: FrameOutcome) -> Iterable[PtgrefineWarning]:
+    if not mosaics or not mosaics[0].settings.absolute:
         return
-    if not any(len(batch.reference) for batch in batches) and batches[0].matches is None:
+    if not any(len(mosaic.reference) for mosaic in mosaics) and mosaics[0].matches is None:
         yield ReferenceWarning(
             "The reference covers none of the frames, so they can only be aligned to each other. "
-            "Check its positions and their units, or raise search_radius."
+            "Check its positions and their units, and those of the frames."
         )
     elif untied := int((found.verdict == Verdict.RELATIVE).sum()):
         yield ReferenceWarning(
             f"{untied} of {len(found)} frames have too few reference stars, and are aligned only "
             "to each other. See the 'tied_to' column of result.frames."
         )
-    moving = [b for b in batches if np.any(np.nan_to_num(b.reference.motion))]
+    moving = [b for b in mosaics if np.any(np.nan_to_num(b.reference.motion))]
     if any(
         np.isnan(b.reference.epoch[np.isfinite(b.reference.motion[:, 0])]).all() for b in moving
     ):
@@ -45,7 +48,7 @@ def about_reference(batches: list[Survey], found: FrameOutcome) -> Iterable[Ptgr
             "The reference has proper motions but no epoch, so they are not applied. Give it a "
             "'ref_epoch' column."
         )
-    elif undated := sum(int(np.isnan(batch.frames.epoch).sum()) for batch in moving):
+    elif undated := sum(int(np.isnan(mosaic.frames.epoch).sum()) for mosaic in moving):
         yield ReferenceWarning(
             f"The reference has proper motions, but no epoch was found for {undated} of "
             f"{len(found)} frames, so its stars may be out of place there. Give obstime."
@@ -64,16 +67,25 @@ def about_pattern(found: FrameOutcome, settings: Settings) -> Iterable[Ptgrefine
         options.append(f"distortion={degree}")
     yield ResidualPatternWarning(
         f"The residuals of {affected.sum()} of {len(found)} frames have a pattern of "
-        f"{1000 * whole / ARCSEC:.3g} mas that the model cannot fit; the error bars allow for it. "
+        f"{angle(whole)} that the model cannot fit; the error bars allow for it. "
         f"Try {' with '.join(options)}."
     )
 
 
-def about_frames(table: QTable) -> Iterable[PtgrefineWarning]:
+def about_frames(table: QTable, anchor: int | None = None) -> Iterable[PtgrefineWarning]:
+    def name(row: int) -> str:
+        return table["name"][row] if "name" in table.colnames else f"frame {row % len(table)}"
+
+    if anchor is not None and not table["refined"][anchor] and table["refined"].any():
+        held = np.flatnonzero(["the anchor" in status for status in table["status"]])
+        instead = f"{name(held[0])} is" if held.size == 1 else "one frame of each set is"
+        yield InputWarning(
+            f"The anchor, {name(anchor)}, could not be used, so {instead} held fixed instead. "
+            f"Choose another anchor, or mend this one: {table['status'][anchor]}"
+        )
     if (left := np.flatnonzero(~table["refined"])).size:
-        first = table["name"][left[0]] if "name" in table.colnames else f"frame {left[0]}"
         yield NotRefinedWarning(
             f"{left.size} of {len(table)} frames were not refined and keep their input WCS. The "
-            f"'status' column of the result.frames table says why. For {first}: "
+            f"'status' column of the result.frames table says why. For {name(left[0])}: "
             f"{table['status'][left[0]]}"
         )

@@ -23,7 +23,7 @@ def archive():
 
 @pytest.fixture(autouse=True)
 def _a_task_for_each_mosaic(monkeypatch):
-    monkeypatch.setattr("astro_ptgrefine.alignment.batches._BATCH_COST", 100)
+    monkeypatch.setattr("astro_ptgrefine.engine.mosaics._BATCH_COST", 100)
 
 
 @pytest.fixture(scope="module")

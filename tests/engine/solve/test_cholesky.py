@@ -3,8 +3,8 @@ import pytest
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from astro_ptgrefine.solving.cholesky import Cholesky, Pattern
-from astro_ptgrefine.solving.dissection import dissect
+from astro_ptgrefine.engine.solve.cholesky import Cholesky, Pattern
+from astro_ptgrefine.engine.solve.dissection import dissect
 
 
 @pytest.mark.parametrize(

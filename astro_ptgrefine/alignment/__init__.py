@@ -1,1 +1,0 @@
-"""Matching and solving in turn, until the frames agree. Arrays in, arrays out."""

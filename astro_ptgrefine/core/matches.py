@@ -1,0 +1,71 @@
+"""Which sources are the same star. Sources are numbered: the detections, then the reference."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from .arrays import Index, Mask, Rows
+from .segments import renumbered, starts
+from .sphere import Array
+
+
+@dataclass(frozen=True)
+class Matches(Rows):
+    """A row for each measurement of each star, sorted by star and then by source.
+
+    Stars are numbered from zero without gaps, and each has two rows or more. Its reference star,
+    if it has one, is its last row.
+    """
+
+    star: Index
+    source: Index
+
+    @classmethod
+    def of(cls, star: Index, source: Index) -> Self:
+        """From rows in any order. Stars that were measured only once are left out."""
+        keep = np.bincount(star)[star] > 1
+        star, source = star[keep], source[keep]
+        order = np.argsort(star * (source.max(initial=0) + 1) + source)
+        return cls(renumbered(star[order]), source[order])
+
+    @classmethod
+    def empty(cls) -> Self:
+        return cls(np.zeros(0, np.intp), np.zeros(0, np.intp))
+
+    def keeping(self, keep: Mask) -> Self:
+        return self if keep.all() else self.of(self.star[keep], self.source[keep])
+
+    @property
+    def n_stars(self) -> int:
+        return int(self.star[-1]) + 1 if len(self) else 0
+
+    @cached_property
+    def first(self) -> Index:
+        """The first row of each star."""
+        return np.flatnonzero(starts(self.star))
+
+    @cached_property
+    def size(self) -> Index:
+        """The number of rows of each star."""
+        return np.bincount(self.star)
+
+    @property
+    def last(self) -> Index:
+        """The last row of each star."""
+        return self.first + self.size - 1
+
+
+@dataclass(frozen=True)
+class Links(Rows):
+    """Pairs of sources that a lock takes for the same star. ``first`` is always a detection."""
+
+    first: Index
+    second: Index
+    scatter: Array  # the variance per axis of the pair's offset, beyond that of its errors
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self] = ()) -> Self:
+        return cls.stacked([cls(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0)), *parts])

@@ -1,0 +1,133 @@
+"""What the engine is asked: frames, their detections, a reference and the options."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from .arrays import Detections, Frames, Index, Mask, Reference, Rows
+from .matches import Matches
+from .segments import by_appearance, highest, ranges, total
+from .sphere import Array, normalized
+
+# The terms of a group's correction are a shift east, a shift north, a twist east of north, a scale
+# and two skews. Each fit uses the first few.
+TERMS = {"shift": 2, "rigid": 3, "similarity": 4, "affine": 6}
+TWIST, SCALE = 2, 3
+
+_SEARCH_SHARE = 0.37  # of a frame's side: a quarter along both axes at once, and a little more
+_WIDEST_SEARCH = 0.3  # radians, beyond which the search's flat sky fails
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options that hold for all frames."""
+
+    n_terms: int = TERMS["rigid"]
+    distortion: int | None = None
+    search_radius: float | None = None
+    absolute: bool = False  # whether a reference was given
+    reference_only: bool = False
+    flux_tolerance: float | None = None
+    robust: bool = True
+
+
+@dataclass(frozen=True)
+class FrameOptions(Rows):
+    """The options that may differ from frame to frame."""
+
+    index: Index  # in the user's list
+    group: Index  # frames of one group move as one
+    detector: Index
+    prior: Array  # (n, 3): sigma east, north and in twist; NaN where none was given
+    is_anchor: Mask
+
+
+@dataclass(frozen=True)
+class Survey:
+    frames: Frames
+    options: FrameOptions
+    detections: Detections
+    reference: Reference
+    settings: Settings
+    matches: Matches | None = None  # the user's own
+
+    @cached_property
+    def n_groups(self) -> int:
+        return int(self.options.group.max()) + 1
+
+    @cached_property
+    def counts(self) -> Index:
+        """The number of detections of each frame."""
+        return np.bincount(self.detections.frame, minlength=len(self.frames))
+
+    @cached_property
+    def first_detection(self) -> Index:
+        return np.cumsum(self.counts) - self.counts
+
+    @cached_property
+    def search_radius(self) -> Array:
+        """The largest pointing error to look for, for each frame."""
+        if self.settings.search_radius is not None:
+            return np.full(len(self.frames), self.settings.search_radius)
+        return default_search_radius(self.frames)
+
+    def group_maximum(self, values: Array) -> Array:
+        """The largest known value among each group's frames, or NaN."""
+        known = np.where(np.isnan(values), -np.inf, values)
+        largest = highest(self.options.group, known, self.n_groups)
+        return np.where(np.isfinite(largest), largest, np.nan)
+
+    def group_total(self, values: Array | Index | Mask) -> Array:
+        """The sum over each group's frames."""
+        return total(self.options.group, values, self.n_groups)
+
+    def with_frames(self, frames: Index, keep: Mask | None = None) -> Self:
+        """These frames in this order, with the detections that ``keep`` marks."""
+        frame, rows = ranges(self.first_detection[frames], self.counts[frames])
+        if keep is not None:
+            frame, rows = frame[keep[rows]], rows[keep[rows]]
+        options = self.options.take(frames)
+        group, detector = by_appearance(options.group), by_appearance(options.detector)
+        return self._with_sources(
+            rows,
+            None,
+            frames=self.frames.take(frames),
+            options=replace(options, group=group, detector=detector),
+            detections=replace(self.detections.take(rows), frame=frame),
+        )
+
+    def with_detections(self, rows: Index) -> Self:
+        return self._with_sources(rows, None, detections=self.detections.take(rows))
+
+    def with_reference(self, rows: Index) -> Self:
+        every = np.arange(len(self.detections))
+        return self._with_sources(every, rows, reference=self.reference.take(rows))
+
+    def _with_sources(self, detections: Index, reference: Index | None, /, **changes: Any) -> Self:
+        """Apply changes that keep these rows (None: all), and renumber the matches to suit."""
+        if self.matches is None:
+            return replace(self, **changes)
+        old, n_seen = self.matches.source, len(self.detections)
+        entry = old - n_seen if reference is None else _places(reference, old - n_seen)
+        entry = np.where(entry < 0, -1, detections.size + entry)
+        new = np.where(old < n_seen, _places(detections, old), entry)
+        matches = Matches.of(self.matches.star[new >= 0], new[new >= 0])
+        return replace(self, matches=matches, **changes)
+
+
+def _places(among: Index, values: Index) -> Index:
+    """Where each value stands in ``among``, or -1."""
+    order = np.append(np.argsort(among), -1)
+    place = order[np.searchsorted(among[order[:-1]], values)]
+    return np.where(np.append(among, -1)[place] == values, place, -1)
+
+
+def default_search_radius(frames: Frames) -> Array:
+    return np.minimum(_SEARCH_SHARE * frames.size.max(axis=1) * frames.pixel_scale, _WIDEST_SEARCH)
+
+
+def group_centres(frames: Frames, group: Index) -> Array:
+    """The mean direction of each group's frames: (groups, 3)."""
+    return normalized(total(group, frames.centre))

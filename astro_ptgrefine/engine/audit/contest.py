@@ -1,0 +1,136 @@
+"""Weighing the lock of one bond against one rival."""
+
+from dataclasses import dataclass
+from enum import IntEnum, auto
+
+import numpy as np
+from scipy.spatial import ConvexHull
+
+from ...core.arrays import Index, Mask
+from ...core.pairs import Plane, quick_tree, squared
+from ...core.sphere import Array
+from ..fixed_pattern import ECHO_RATIO
+
+MANY_STARS = 12  # more than a comet has pieces or a planet bright moons: so many are the sky
+_MATCH_CHI2 = 14  # keeps all but 1 in 1,000 true pairs
+# One answer beats another with this many times its stars, if the difference is also this many
+# sigma of a fair toss for each, which chance gives once in 100.
+_LEAD_RATIO, _LEAD_SIGMAS = 2, 2.3
+_FIXED_PIXELS = 1.5  # the median step on the detector of things that flutter but do not drift
+_NEARER = 0.5  # of the other answer's distance from the input WCS
+
+
+class Ruling(IntEnum):
+    CLEAR = auto()  # the lock has no rival, or beats it
+    AMBIGUOUS = auto()
+    BEATEN = auto()
+
+
+@dataclass(frozen=True)
+class Side:
+    """The sources at one end of a bond."""
+
+    z: Plane
+    variance: Array
+    flux: Array
+    pixel: Plane  # NaN for the reference
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A way to lay the probes on the targets: ``z -> z + shift + turn * z``."""
+
+    shift: complex = 0j
+    turn: complex = 0j
+    scatter: float = 0.0  # variance per axis beyond the errors
+
+    def forward(self, z: Plane) -> Plane:
+        return z + self.shift + self.turn * z
+
+    def backward(self, z: Plane) -> Plane:
+        return (z - self.shift) / (1 + self.turn)
+
+
+@dataclass(frozen=True)
+class Contest:
+    ruling: Ruling
+    is_disjoint: bool  # the two match different sources, as stars and a comet do
+    lock_pairs: Index  # (2, pairs): rows of the probes and of the targets
+    rival_pairs: Index
+
+
+def outnumbers(a: Index | int, b: Index | int) -> Mask:
+    """Whether ``a`` stars for one answer settle the matter against ``b`` for another."""
+    return np.greater_equal(a, _LEAD_RATIO * b) & (a - b > _LEAD_SIGMAS * np.sqrt(a + b))
+
+
+def is_fixed(pixel_steps: Plane) -> bool:
+    """Whether pairs that are this far apart in pixels stay put on the detector."""
+    return bool(pixel_steps.size and np.median(np.abs(pixel_steps)) < _FIXED_PIXELS)
+
+
+def hold_contest(probes: Side, targets: Side, rival: Answer, by_header: complex) -> Contest:
+    """Decide between the probes as they lie now and the rival's way of laying them.
+
+    Only the pairs that tell the two apart count. ``by_header`` is the shift that the input WCS
+    would give the probes.
+    """
+    answers = Answer(), rival
+    pairs = lock_pairs, rival_pairs = [_pairs(probes, targets, answer) for answer in answers]
+    is_reused = np.isin(rival_pairs[0], lock_pairs[0]) | np.isin(rival_pairs[1], lock_pairs[1])
+    is_disjoint = 2 * is_reused.sum() < min(lock_pairs.shape[1], rival_pairs.shape[1])
+    counts = [pairs[k].shape[1] for k in (0, 1)]
+    if not is_disjoint:
+        counts = [_telling(probes, targets, pairs[k], pairs[1 - k], answers[1 - k]) for k in (0, 1)]
+    wins = [bool(outnumbers(counts[k], counts[1 - k])) for k in (0, 1)]
+
+    fixed = [is_fixed(probes.pixel[i] - targets.pixel[j]) for i, j in pairs]
+    if is_disjoint and fixed[0] != fixed[1]:
+        # Hot pixels and branches can outnumber the stars, so numbers do not decide. What moves on
+        # the detector is the sky if there is much of it, or if the headers moved with it.
+        distance = [abs(answer.shift - by_header) for answer in answers]
+        wins = [
+            not fixed[k] and (counts[k] >= MANY_STARS or distance[k] < _NEARER * distance[1 - k])
+            for k in (0, 1)
+        ]
+    ruling = Ruling.CLEAR if wins[0] else Ruling.BEATEN if wins[1] else Ruling.AMBIGUOUS
+    return Contest(ruling, bool(is_disjoint), lock_pairs, rival_pairs)
+
+
+def _pairs(probes: Side, targets: Side, answer: Answer) -> Index:
+    """(2, pairs): the probes and targets that are each other's nearest, and within their errors."""
+    moved = answer.forward(probes.z)
+    a, b = (np.column_stack([z.real, z.imag]) for z in (moved, targets.z))
+    j = quick_tree(b).query(a)[1]
+    mutual = quick_tree(a).query(b[j])[1] == np.arange(len(a))
+    variance = probes.variance + targets.variance[j] + answer.scatter
+    i = np.flatnonzero(mutual & (squared(moved - targets.z[j]) < _MATCH_CHI2 * variance))
+    return np.array([i, j[i]])
+
+
+def _telling(probes: Side, targets: Side, own: Index, others: Index, other: Answer) -> int:
+    """How many of an answer's pairs speak for it, against another that matches the same sources.
+
+    A pair does so if the other answer leaves one of its sources unmatched, though it lays that
+    source among those of the other list. So a grid gains nothing by a larger overlap. Nor does a
+    pair count if the other answer gives either of its sources a far brighter partner, as it
+    is then a ghost.
+    """
+    sides, moved = (probes, targets), (other.forward(probes.z), other.backward(targets.z))
+    tells, is_ghost = np.zeros((2, own.shape[1]), bool)
+    for k in (0, 1):
+        partner = np.full(sides[k].z.size, -1)
+        partner[others[k]] = others[1 - k]
+        partner, flux = partner[own[k]], sides[1 - k].flux
+        tells |= (partner < 0) & _within_hull(moved[k][own[k]], sides[1 - k].z)
+        is_ghost |= (partner >= 0) & (flux[partner] > ECHO_RATIO * np.abs(flux[own[1 - k]]))
+    return int((tells & ~is_ghost).sum())
+
+
+def _within_hull(z: Plane, of: Plane) -> Mask:
+    if of.size < 3:
+        return np.zeros(z.size, bool)
+    size = np.abs(of).max()
+    points, others = (np.column_stack([p.real, p.imag]) / size for p in (z, of))
+    edges = ConvexHull(others, qhull_options="QJ").equations  # joggled, so that a line has one
+    return (points @ edges[:, :2].T + edges[:, 2] < 0).all(axis=1)

@@ -1,0 +1,183 @@
+"""From a final state to its outcome: error bars and statistics. Nothing is moved here."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.arrays import Index, Mask
+from ..core.segments import highest, renumbered, total, where_highest
+from ..core.sphere import Array, normalized
+from ..core.survey import TERMS
+from .mosaics import touching
+from .outcome import Diagnosis, FrameOutcome, MatchOutcome, Outcome, Verdict, is_refined
+from .problem import Problem
+from .solve.allowance import allowance_for
+from .solve.patterns import Pattern, find_pattern
+from .solve.steps import residuals_of
+from .solve.uncertainty import distortion_error, frame_covariance
+from .state import State
+
+_STARS_NEEDED = {"shift": 0, "rigid": 2, "similarity": 3, "affine": 4}
+_THINNEST = 0.03  # of a frame: stars in a narrower band say nothing about skew
+_WORST_DISTORTION = 0.5  # pixels of error, with which a polynomial is worse than none
+
+
+class UnconstrainedError(ValueError):
+    """The data cannot determine the model that the user asked for."""
+
+
+def conclude(
+    problem: Problem,
+    state: State,
+    verdict: Index,
+    anchor: Index | None,
+    misses_reference: Mask,
+    diagnoses: dict[int, Diagnosis],
+) -> Outcome:
+    """``verdict``, ``anchor`` and ``misses_reference`` are (groups,)."""
+    survey, model, solution = problem.survey, state.model, state.solution
+    settings, group = survey.settings, survey.options.group
+    refined, is_anchor = is_refined(verdict)[group], (verdict == Verdict.ANCHOR)[group]
+    frames = FrameOutcome.left_alone(survey.options.index, Verdict.NO_MATCH)
+    frames = replace(frames, verdict=verdict[group], n_sources=survey.counts)
+    frames = replace(frames, error_scale=state.noise.error_scale())
+    if solution is None or not refined.any():
+        return Outcome(frames, diagnoses)
+
+    pattern = Pattern(*np.zeros((2, group.size)))
+    if settings.robust and not state.noise.is_as_given:
+        pattern = find_pattern(survey.frames, survey.detections, solution.residuals)
+    free_anchor = None if state.priors.held.any() else anchor
+    allowance = allowance_for(problem, state, pattern.whole, is_anchor)
+    covariance = frame_covariance(state, free_anchor, allowance)
+    variance = np.maximum(np.einsum("fii->fi", covariance.blocks), 0)
+    if model.distortion:
+        _check_distortion(problem, state, refined)
+    else:
+        variance[is_anchor] = 0
+
+    is_kept = refined[problem.source_frame[state.matches.source[state.matches.first]]]
+    rows = is_kept[state.matches.star]
+    matches = _matches(problem, state).take(rows)
+    above = survey.frames.bounds.mean(axis=1) + np.array([0, 1])
+    above_vector = normalized(survey.frames.centre + survey.frames.jacobian[:, 1])
+    frames = replace(
+        _with_match_statistics(frames, matches, problem.source_frame[state.matches.source[rows]]),
+        mosaic=_mosaic_labels(problem, state),
+        rotation=model.rotation[group],
+        centre=model.frame_centres,
+        up=model.place(np.arange(group.size), above, above_vector) - model.frame_centres,
+        variance=variance,
+        n_terms=_supported_terms(problem, state)[group],
+        pattern=np.sqrt(np.column_stack(pattern)) * refined[:, None],
+        misses_reference=misses_reference[group] & refined,
+        converged=state.converged | ~refined,
+    )
+    return Outcome(
+        frames,
+        diagnoses,
+        matches,
+        float(solution.residuals.chi2[rows].sum()),
+        max(2 * int(rows.sum() - is_kept.sum()) - _n_unknowns(problem, state, verdict), 0),
+        covariance,
+        model if settings.n_terms > TERMS["rigid"] or model.distortion else None,
+    )
+
+
+def _n_unknowns(problem: Problem, state: State, verdict: Index) -> int:
+    """Of the refined groups. Under learned priors, a term counts as far as its stars fix it."""
+    assert state.solution
+    settings, distortion, refined = (
+        problem.survey.settings,
+        state.model.distortion,
+        is_refined(verdict),
+    )
+    n_terms = settings.n_terms * int((refined & (verdict != Verdict.ANCHOR)).sum())
+    if settings.robust and not state.priors.is_given.any():
+        n_terms = round(state.solution.fitted_terms[refined].sum())
+    return n_terms + (int((~distortion.held).sum()) if distortion else 0)
+
+
+def _check_distortion(problem: Problem, state: State, refined: Mask) -> None:
+    survey, detector = problem.survey, problem.survey.options.detector
+    examples = where_highest(detector, refined.astype(float), detector.max() + 1)
+    examples = examples[refined[examples]]
+    error = distortion_error(state, examples)
+    if error.max() > _WORST_DISTORTION:
+        remedy = "more stars over the whole detector"
+        if not survey.settings.absolute:
+            remedy = "a reference, or frames at varied roll angles"
+        raise UnconstrainedError(
+            f"The data cannot constrain distortion={survey.settings.distortion}: on the detector "
+            f"of frame {survey.options.index[examples[error.argmax()]]} it is uncertain by "
+            f"{error.max():.1f} pixels. Use a lower degree or none, or give {remedy}."
+        )
+
+
+def _matches(problem: Problem, state: State) -> MatchOutcome:
+    """Each measurement against the mean of the others of its star."""
+    assert state.solution
+    survey, source, after = problem.survey, state.matches.source, state.solution.residuals
+    before = residuals_of(problem, replace(state, vectors=problem.input_vectors), state.matches)
+    return MatchOutcome(
+        state.matches.star,
+        np.append(survey.options.index, -1)[problem.source_frame[source]],
+        np.append(survey.detections.row, survey.reference.row)[source],
+        (before.offset / before.freedom).T,
+        (after.offset / after.freedom).T,
+        np.sqrt(after.variance / after.freedom),
+    )
+
+
+def _with_match_statistics(
+    frames: FrameOutcome, matches: MatchOutcome, frame: Index
+) -> FrameOutcome:
+    """``frame`` is that of each match, numbered as in `Problem.source_frame`."""
+    star, is_seen = renumbered(matches.star), matches.frame >= 0
+
+    def per_frame(values: Array | Mask) -> Array:
+        return total(frame, values, len(frames) + 1)[:-1]
+
+    count = per_frame(is_seen)
+    rms_before, rms_after = (
+        np.sqrt(per_frame(offset[:, 0] ** 2 + offset[:, 1] ** 2) / np.where(count, count, np.nan))
+        for offset in (matches.before, matches.after)
+    )
+    return replace(
+        frames,
+        n_relative=per_frame((total(star, is_seen) > 1)[star]).astype(np.intp),
+        n_absolute=per_frame((total(star, ~is_seen) > 0)[star]).astype(np.intp),
+        rms_before=rms_before,
+        rms_after=rms_after,
+    )
+
+
+def _mosaic_labels(problem: Problem, state: State) -> Index:
+    """(frames,): the lowest index among the frames that are in each one's set, and touch it."""
+    survey = problem.survey
+    label, index = state.group_set[survey.options.group], survey.options.index
+    if survey.settings.distortion is not None:  # which brings distant fields into one solution
+        label = np.unique(label * label.size + touching(survey), return_inverse=True)[1]
+    return -highest(label, -index, label.max() + 1, -index.max())[label]
+
+
+def _supported_terms(problem: Problem, state: State) -> Index:
+    """(groups,): how many terms each one's own stars determine. Its prior supplies the others."""
+    survey, n_groups, matches = problem.survey, problem.survey.n_groups, state.matches
+    # A source can be in several of the user's stars, and a star in several frames of a group.
+    source = np.flatnonzero(np.bincount(matches.source)[: problem.n_detections])
+    if n_groups < len(survey.frames):
+        key = matches.star * (n_groups + 1) + problem.source_group[matches.source]
+        source = np.intersect1d(source, matches.source[np.unique(key, return_index=True)[1]])
+    group = problem.source_group[source]
+    count, supported = np.bincount(group, minlength=n_groups), np.zeros(n_groups, np.intp)
+    for fit, needed in _STARS_NEEDED.items():
+        supported[count >= needed] = min(TERMS[fit], survey.settings.n_terms)
+    if survey.settings.n_terms == TERMS["affine"]:
+        place = np.einsum("nij,nj->ni", state.model.axes[group, :2], state.vectors[source])
+        place -= (total(group, place, n_groups) / np.maximum(count, 1)[:, None])[group]
+        moments = total(group, (place[:, :, None] * place[:, None]).reshape(-1, 4), n_groups)
+        thickness2 = np.linalg.eigvalsh(moments.reshape(-1, 2, 2))[:, 0] / np.maximum(count, 1)
+        in_a_line = thickness2 < _THINNEST**2 * survey.group_maximum(survey.frames.area)
+        supported[in_a_line] = np.minimum(supported[in_a_line], TERMS["similarity"])
+    return supported

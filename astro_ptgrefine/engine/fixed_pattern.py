@@ -1,0 +1,148 @@
+"""Hot pixels and latent images: detections that stay put on the detector.
+
+They would lock dithered frames together at no offset. The stars of frames that were not dithered
+stay put as well, so such detections are only *suspects* until they are *exposed*, by being seen
+to move on the sky.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum, auto
+
+import numpy as np
+from scipy.special import gammainc
+
+from ..core.arrays import Index, Mask
+from ..core.ellipses import major_variance
+from ..core.pairs import quick_tree
+from ..core.segments import linked_sets, total
+from ..core.sphere import Array, dot
+from ..core.survey import Survey
+
+ECHO_RATIO = 3  # a source this much fainter than another may be its latent image or its ghost
+
+_BLOCK = 24  # frames that are compared with each other, so that the work grows only linearly
+_CHANCE = 1e-6  # that two unrelated frames have as many twins as makes them suspects
+_LEAST_TWINS = 3
+_UNKNOWN_VARIANCE = 0.03  # square pixels: generous for a centroid that has no error
+# Twins lie within four sigma. Stated errors can be far off, so that distance is kept between a
+# third of a pixel and the diagonal of one. These are squares.
+_TWIN_CHI2, _TWIN_PIXELS2 = 16, (0.1, 2.1)
+# Two measurements of a star are seldom this close, but those of a hot pixel are.
+_TIGHT_CHI2, _TIGHT_PIXELS2 = 2, 0.06
+# A spot is exposed once the chi-square of its pairs on the sky exceeds that on the detector by
+# this much for each pair, and by as much again.
+_MOVED_CHI2 = 3
+# Twins whose chi-square on the detector is under the first, which 1 star in 100 manages, are
+# exposed by a chi-square on the sky of only the second.
+_EXACT_CHI2, _SLIGHT_CHI2 = 0.02, 0.3
+
+
+class Trust(IntEnum):
+    """How far detections that stay put may lock frames together. Each is tried in turn."""
+
+    NONE = auto()  # suspects take no part
+    ELSEWHERE = auto()  # they do, unless the other list has them on the same pixel
+    NEARBY = auto()  # and then too, unless they coincide more closely than stars would
+    FULL = auto()
+
+    def twin_distance2(self, variance: Array) -> Array:
+        """Squared pixels within which two detections of this summed variance may not match."""
+        if self is Trust.NEARBY:
+            return np.minimum(_TIGHT_CHI2 * variance, _TIGHT_PIXELS2)
+        return np.clip(_TWIN_CHI2 * variance, *_TWIN_PIXELS2) * (self is not Trust.FULL)
+
+
+@dataclass(frozen=True)
+class FixedPattern:
+    twins: Index  # (2, pairs): detections of two frames on one pixel
+    spot: Index  # (detections,): a label that twins share
+    suspect: Mask  # (detections,)
+    pixel_variance: Array  # (detections,): a generous one, in square pixels
+    whole_pixels: Mask  # (frames,)
+
+
+def has_whole_pixels(survey: Survey) -> Mask:
+    """The frames whose positions are whole or half pixels, as those of a peak finder are."""
+    doubled = 2 * survey.detections.pixel[:, 0]
+    fractional = total(survey.detections.frame, np.rint(doubled) != doubled, len(survey.frames))
+    return (fractional == 0) & (survey.counts > _LEAST_TWINS)
+
+
+def find_fixed_pattern(survey: Survey) -> FixedPattern:
+    frames, seen, whole_pixels = survey.frames, survey.detections, has_whole_pixels(survey)
+    variance = major_variance(seen.ellipse) / frames.pixel_scale[seen.frame] ** 2
+    variance = np.where(np.isnan(variance), _UNKNOWN_VARIANCE, variance)
+    variance = np.maximum(variance, whole_pixels[seen.frame] / 12)
+
+    place = np.argsort(quick_tree(frames.centre).indices)  # neighbours have nearby places
+    twins = _twins(survey, variance, place // _BLOCK, place % _BLOCK)
+    if twins.size and len(frames) > _BLOCK:  # distant frames expose them soonest
+        n_blocks = -(-len(frames) // _BLOCK)
+        distant = _twins(survey, variance, place % n_blocks, place // n_blocks)
+        twins = np.concatenate([twins, distant], axis=1)
+    flux, suspect = seen.flux[twins], np.zeros(len(seen), bool)
+    # The brighter of a pair is the star that burnt the other in.
+    suspect[twins[~(flux > ECHO_RATIO * np.abs(flux[::-1]))]] = True
+    spot = linked_sets(twins[0], twins[1], len(seen)) if twins.size else np.arange(len(seen))
+    return FixedPattern(twins, spot, suspect, variance, whole_pixels)
+
+
+def _twins(survey: Survey, variance: Array, block: Index, seat: Index) -> Index:
+    """(2, pairs): detections on one pixel, in pairs of frames that have more of them than chance.
+
+    Only frames of one ``block`` are compared, and ``seat`` numbers the frames within it.
+    """
+    seen, frames, group = survey.detections, survey.frames, survey.options.group
+    if not len(seen) or len(frames) < 2:
+        return np.zeros((2, 0), np.intp)
+    widest2 = Trust.NONE.twin_distance2(2 * variance.max())
+    blocks_side_by_side = seen.pixel.copy()
+    blocks_side_by_side[:, 0] += block[seen.frame] * (np.ptp(seen.pixel[:, 0]) + 2)
+    pairs = quick_tree(blocks_side_by_side).query_pairs(np.sqrt(widest2), output_type="ndarray").T
+    (i, j), (a, b) = pairs, seen.frame[pairs]
+    on_chip2, limit2 = (
+        _apart2(seen.pixel, pairs),
+        Trust.NONE.twin_distance2(variance[i] + variance[j]),
+    )
+    keep = (on_chip2 < limit2) & (a != b)
+    # Bands of one exposure show each star on one pixel, and are known to be aligned.
+    bands = np.flatnonzero(keep & (group[a] == group[b]))
+    on_sky2 = _apart2(seen.vector, pairs[:, bands]) / frames.pixel_scale[a[bands]] ** 2
+    keep[bands] = on_sky2 > limit2[bands]
+    pairs, a, b = pairs[:, keep], a[keep], b[keep]
+
+    pair_of_frames = a * _BLOCK + seat[b]
+    found = np.bincount(pair_of_frames)[pair_of_frames]
+    counts, area = survey.counts, frames.size.prod(axis=1)
+    by_chance = np.pi * widest2 * counts[a] * counts[b] / np.maximum(area[a], area[b])
+    enough = np.flatnonzero(found >= _LEAST_TWINS)
+    return pairs[:, enough[gammainc(found[enough], by_chance[enough]) < _CHANCE]]
+
+
+def seen_to_move(
+    pattern: FixedPattern, survey: Survey, vector: Array, variance: Array, frame_set: Index
+) -> Mask:
+    """The suspects whose twins are further apart on the sky than on the detector.
+
+    Parameters
+    ----------
+    vector, variance : (sources, 3) and (sources,) ndarray
+        Where the sources lie now, and their variance per axis.
+    frame_set : (frames,) ndarray
+        Frames of one set are aligned. Others may be off by their search radii.
+    """
+    (i, j), (a, b) = pattern.twins, survey.detections.frame[pattern.twins]
+    on_sky2, radius = _apart2(vector, pattern.twins), survey.search_radius
+    can_tell = (frame_set[a] == frame_set[b]) | (on_sky2 > (radius[a] + radius[b]) ** 2)
+    on_chip2 = _apart2(survey.detections.pixel, pattern.twins) * survey.frames.pixel_scale[a] ** 2
+    sky_chi2, chip_chi2 = np.array([on_sky2, on_chip2]) / (variance[i] + variance[j])
+    excess = sky_chi2 - chip_chi2 - _MOVED_CHI2
+    exact = (chip_chi2 < _EXACT_CHI2) & (sky_chi2 > _SLIGHT_CHI2) & ~pattern.whole_pixels[a]
+    excess[exact] = np.maximum(excess[exact], 2 * _MOVED_CHI2)
+    moves = total(pattern.spot[i], excess * can_tell, pattern.spot.size) > _MOVED_CHI2
+    return pattern.suspect & moves[pattern.spot]
+
+
+def _apart2(points: Array, pairs: Index) -> Array:
+    step = points.take(pairs[0], 0) - points.take(pairs[1], 0)
+    return dot(step, step)

@@ -1,0 +1,220 @@
+"""The method: search, match and solve until stable; then audit, and if need be try again."""
+
+import logging
+from dataclasses import replace
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Index, Mask
+from ..core.matches import Links, Matches
+from ..core.segments import total
+from ..core.sphere import ARCSEC, Array, dot
+from ..core.survey import Survey
+from .audit import chips
+from .audit.belief import MOST_RETRIALS, Plan, audit, next_plan
+from .audit.diagnosis import diagnose
+from .audit.verdicts import verdicts
+from .conclusion import UnconstrainedError, conclude
+from .match.rematch import expose_fixed_sources, rematch
+from .outcome import Diagnosis, FrameOutcome, Outcome, Verdict
+from .problem import Problem
+from .search.find import find_links
+from .solve.anchors import choose_anchors, hold_anchors
+from .solve.robust import add_links, agreeing, solve_robustly
+from .solve.steps import SETTLED, settle, solve, tolerance
+from .state import TIED, State, initial_state
+
+log = logging.getLogger(__name__)
+
+_MOST_ROUNDS = 20
+_MOST_REFUSALS = 4  # attempts that only refuse groups, after which their whole sets go
+_EDGE_SHARE = 0.01  # of the matches, which may come and go at the edge of the gate for ever
+# Matching again would find the same stars if the solve has moved them by under this chi-square on
+# average, and has moved under this share of the groups by more than this.
+_MEAN_MOVE_CHI2, _MOVED_SHARE, _GROUP_MOVE_CHI2 = 0.5, 0.001, 8
+
+
+class Alignment(NamedTuple):
+    """A state that has passed its audit."""
+
+    problem: Problem
+    state: State
+    plan: Plan
+    misses_reference: Mask  # (groups,)
+
+
+def refine_mosaics(mosaics: list[Survey]) -> list[Outcome]:
+    """Each by itself. One whose arithmetic fails is left alone, and the rest go on."""
+    outcomes = []
+    for survey in mosaics:
+        try:
+            outcomes.append(refine_mosaic(survey))
+        except UnconstrainedError:
+            raise
+        except (np.linalg.LinAlgError, ArithmeticError, ValueError) as error:
+            log.debug("the mosaic of frame %d failed", survey.options.index.min(), exc_info=True)
+            frames = FrameOutcome.left_alone(survey.options.index, Verdict.FAILED)
+            diagnoses = dict.fromkeys(frames.index.tolist(), Diagnosis(error=str(error)))
+            outcomes.append(Outcome(replace(frames, n_sources=survey.counts), diagnoses))
+    return outcomes
+
+
+def refine_mosaic(survey: Survey) -> Outcome:
+    """Align the frames, leave out the chips that disagree with their groups, and report."""
+    sizes = len(survey.frames), survey.n_groups, len(survey.detections), len(survey.reference)
+    log.debug(
+        "mosaic of frame %d: %d frames in %d groups, %d detections, %d reference stars",
+        survey.options.index.min(),
+        *sizes,
+    )
+    found = align(survey)
+    if not (tried := chips.to_try_alone(found.problem, found.state)).any():
+        return finish(found)
+    log.debug("solving %d chips by themselves", tried.sum())
+    free = align(chips.set_free(survey, tried))
+    distance = chips.disagreement(survey.options.group, free.problem, free.state)
+    locks_alone = free.state.is_locked[free.problem.survey.options.group]
+    leaves = (distance > 0) | tried & chips.should_have_matched(
+        found.problem, found.state, locks_alone
+    )
+    del free
+    if not leaves.any():
+        return finish(found)
+
+    log.debug("solving without %d chips that disagree with their groups", leaves.sum())
+    outcome = finish(align(chips.set_free(survey, leaves, emptied=True)))
+    verdict = np.where(leaves, Verdict.LEAVES_GROUP, outcome.frames.verdict)
+    index, distance = survey.options.index[leaves].tolist(), np.where(distance, distance, np.nan)
+    diagnoses = {i: Diagnosis(distance=d) for i, d in zip(index, distance[leaves], strict=True)}
+    frames = replace(outcome.frames, verdict=verdict, n_sources=survey.counts)
+    return replace(outcome, frames=frames, diagnoses=outcome.diagnoses | diagnoses)
+
+
+def align(survey: Survey) -> Alignment:
+    """Iterate and audit. After an objection, start afresh from what is still believed."""
+    problem = Problem(survey)
+    plan = Plan.first(problem)
+    if survey.matches is not None:
+        state = solve_given(problem, survey.matches)
+        return Alignment(problem, state, plan, np.zeros(survey.n_groups, bool))
+    while True:
+        state = iterate(problem, plan)
+        found = audit(problem, state)
+        log.debug(
+            "audit: %d groups in doubt, %d bonds with a rival, %d groups miss the reference",
+            found.doubted.sum(),
+            len(found.objections),
+            found.misses_reference.sum(),
+        )
+        if not found.doubted.any():
+            return Alignment(problem, state, plan, found.misses_reference)
+        if plan.attempt >= MOST_RETRIALS + _MOST_REFUSALS:
+            found = replace(found, doubted=np.isin(state.group_set, state.group_set[found.doubted]))
+        plan = next_plan(problem, state, found, plan)
+        del state  # two factors at once are too large for some runs
+
+
+def iterate(problem: Problem, plan: Plan) -> State:
+    """Search, match and solve, until the matches are stable and no set can be joined to another.
+
+    A search is costly for frames that never lock. So it runs only when sets have just been joined,
+    and once more when the priors and errors have settled.
+    """
+    state, seeds = initial_state(problem), plan.links
+    fewest_sets, has_joined, is_stable = state.n_loose_sets, True, False
+    for number in count(1):
+        was_stable, links = is_stable, Links.joined()
+        if has_joined or was_stable:
+            state = expose_fixed_sources(problem, state)
+            links = seeds if len(seeds) else find_links(problem, state, plan.distrusted)
+            seeds = Links.joined()
+        if len(links):
+            state = add_links(problem, state, links)
+        elif was_stable:
+            break
+        if len(state.matches):
+            before, places = state.matches, state.vectors
+            state, was_easy = rematch(problem, expose_fixed_sources(problem, state))
+        if not len(state.matches):
+            log.debug("round %d: %d links found, and no match holds", number, len(links))
+            return state
+        state, change = solve(problem, state)
+        _log_round(number, len(links), state, change)
+
+        same_matches = _are_alike(before, state.matches)
+        is_stable = change < SETTLED and (
+            same_matches or (was_easy and _hardly_moved(problem, state, places))
+        )
+        has_joined, fewest_sets = (
+            state.n_loose_sets < fewest_sets,
+            min(state.n_loose_sets, fewest_sets),
+        )
+        if was_stable and is_stable and not has_joined:  # the last links did not hold
+            break
+        if number == _MOST_ROUNDS:
+            log.debug("stopped at the limit of %d rounds", number)
+            state = replace(state, converged=is_stable)
+            break
+    return settle(problem, state) if change > tolerance(problem) else state
+
+
+def solve_given(problem: Problem, given: Matches) -> State:
+    """Solve with the user's matches, without those that contradict the rest unless not robust."""
+    state = initial_state(problem).with_matches(problem, given)
+    if len(given) and problem.survey.settings.robust:
+        state = settle(problem, solve_robustly(problem, state, np.zeros(len(state.vectors))))
+        if len(state.matches):
+            state = state.with_matches(problem, agreeing(problem, state, given))
+    return settle(problem, state)
+
+
+def finish(found: Alignment) -> Outcome:
+    """Give the verdicts, hold the anchors, and measure the result."""
+    problem, state, plan, misses_reference = found
+    verdict = verdicts(problem, state, plan)
+    diagnoses = diagnose(problem, state, plan, verdict)
+    anchor: Index | None = None
+    if state.solution is not None and not problem.survey.settings.absolute:
+        anchor = choose_anchors(problem, state)
+        state = hold_anchors(problem, state, anchor)
+        verdict[(anchor == np.arange(anchor.size)) & (verdict == Verdict.RELATIVE)] = Verdict.ANCHOR
+    return conclude(problem, state, verdict, anchor, misses_reference, diagnoses)
+
+
+def _are_alike(before: Matches, after: Matches) -> bool:
+    """Whether the later matches use the sources of the earlier ones, but for a few."""
+    size = max(before.source.max(), after.source.max()) + 1
+    changed = np.bincount(before.source, minlength=size) != np.bincount(
+        after.source, minlength=size
+    )
+    return bool(changed.sum() <= _EDGE_SHARE * len(after))
+
+
+def _hardly_moved(problem: Problem, state: State, places: Array) -> bool:
+    """Whether the matched sources are still about at the (sources, 3) places of their matching."""
+    assert state.solution
+    source = state.matches.source
+    step = state.vectors.take(source, 0) - places.take(source, 0)
+    chi2 = dot(step, step) / state.solution.residuals.variance
+    has_moved = total(problem.source_group[source], chi2 - _GROUP_MOVE_CHI2) > 0
+    return bool(chi2.mean() < _MEAN_MOVE_CHI2 and has_moved.mean() < _MOVED_SHARE)
+
+
+def _log_round(number: int, n_links: int, state: State, change: float) -> None:
+    if log.isEnabledFor(logging.DEBUG) and state.solution:
+        residuals = state.solution.residuals
+        log.debug(
+            "round %d: %d new links; %d of %d groups locked, %d to the reference; %d stars; "
+            "residuals %.3g arcsec, chi-square %.3g each; next change %.2g sigma",
+            number,
+            n_links,
+            state.is_locked.sum(),
+            state.group_set.size,
+            (state.group_set == TIED).sum(),
+            state.matches.n_stars,
+            np.sqrt(np.mean(residuals.offset**2)) / ARCSEC,
+            residuals.chi2.sum() / (2 * residuals.freedom.sum()),
+            change,
+        )

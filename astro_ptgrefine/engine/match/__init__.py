@@ -1,0 +1,1 @@
+"""Grouping the sources of aligned frames into stars."""

@@ -1,0 +1,152 @@
+"""Grouping the detections of aligned frames into stars.
+
+The stars serve to align frames, so a doubtful detection is simply left out.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammainc
+
+from ...core.arrays import Index, Mask, Rows
+from ...core.ellipses import major_variance, widened
+from ...core.matches import Matches
+from ...core.pairs import close_pairs, grid_cells, set_apart
+from ...core.segments import highest, medians, renumbered, starts, total
+from ...core.sphere import Array
+from ..solve.residuals import Residuals
+from .gates import CLEAR_MARGIN, fluxes_differ, gate, is_sharp
+
+_DEEP = 16  # frames on one spot, over which the pairs of a star's detections are too many to list
+# A poor centroid harms only its own match, where a poor pointing biases all of a frame's matches
+# alike. So a centroid's variance may be this many times larger before it is left out.
+_CENTROID_LENIENCE = 5
+_MOST_PASSES = 6  # of cleaning; stars that are still in trouble after these are dropped
+_MANY_ROWS = 8  # a star with more is not pulled by one outlier, so all of them can go at once
+_DOUBLE_SHARE = 1 / 6  # of a star's rows: if more repeat a frame, it is two stars
+# A clump that under this share of the frames there have seen is kept only if chance would give it
+# this seldom.
+_STRAY_SHARE, _CLUMP_CHANCE = 1 / 8, 1e-3
+
+
+@dataclass(frozen=True)
+class Candidates(Rows):
+    """The detections that may be matched, sorted by frame."""
+
+    frame: Index
+    frame_set: Index  # only detections of one set are matched
+    vector: Array  # (n, 3)
+    ellipse: Array  # (n, 3)
+    pointing_variance: Array  # of its frame against the neighbouring frames, per axis
+    density: Array  # of its frame's detections, per steradian
+    depth: Index  # about how many frames cover it
+    flux: Array
+
+
+def associate(candidates: Candidates, flux_tolerance: float | None) -> tuple[Matches, Mask]:
+    """Find the stars that are seen twice or more. Each has at most one detection from a frame.
+
+    Returns
+    -------
+    Matches
+        Whose sources are rows of ``candidates``.
+    (n,) mask
+        The other detections that are good enough to be matched to the reference by themselves.
+    """
+    variance = major_variance(candidates.ellipse) + candidates.pointing_variance
+    limit = gate(2 * variance, candidates.density)
+    usable = is_sharp(candidates.pointing_variance, candidates.density)
+    usable &= is_sharp(variance / _CENTROID_LENIENCE, candidates.density)
+    rows = np.flatnonzero(usable)
+    if not rows.size:
+        return Matches.empty(), usable
+    points = set_apart(candidates.vector.take(rows, 0), candidates.frame_set[rows])
+    is_deep = candidates.depth.max() > _DEEP
+    cell = grid_cells(points, np.sqrt(variance[rows])) if is_deep else None
+    star = clumps(points, (limit * variance)[rows], cell)
+    matches = _cleaned(Matches.of(star, rows), candidates, limit, flux_tolerance)
+    if is_deep:
+        size = np.ones(len(candidates))
+        size[matches.source] = matches.size[matches.star]
+        by_chance = _is_chance_clump(size, candidates, 2 * np.pi * limit * variance)
+        matches, usable = matches.keeping(~by_chance[matches.source]), usable & ~by_chance
+    usable[matches.source] = False
+    return matches, usable
+
+
+def clumps(points: Array, reach2: Array, cell: Index | None = None) -> Index:
+    """A label for each of (n, 3) points: the peak of density that it leads to.
+
+    Two points are neighbours if their squared distance is under the sum of their ``reach2``. Each
+    follows the neighbour that has most neighbours, until there is none higher. Unlike friends of
+    friends, that does not chain two stars together. Points that share a ``cell`` go as one.
+    """
+    count = np.ones(len(points))
+    if cell is not None:
+        count = np.bincount(cell).astype(float)
+        points, reach2 = total(cell, points) / count[:, None], total(cell, reach2) / count
+    (i, j), n = close_pairs(points, reach2), len(points)
+    support = count + total(i, count[j], n) + total(j, count[i], n)
+    height = support.astype(np.int64) * n + np.arange(n)  # the row decides among equals
+    leader = height.copy()
+    np.maximum.at(leader, i, height[j])
+    np.maximum.at(leader, j, height[i])
+    leader %= n
+    while ((further := leader[leader]) != leader).any():
+        leader = further
+    return leader if cell is None else leader[cell]
+
+
+def _cleaned(
+    matches: Matches, candidates: Candidates, limit: Array, flux_tolerance: float | None
+) -> Matches:
+    """Without rows beyond their (candidates,) chi-square ``limit``, repeated frames or doubles."""
+    finished, n_stars = [Matches.empty()], 0
+    for _ in range(_MOST_PASSES):
+        if not len(matches):
+            break
+        star, source = matches.star, matches.source
+        ellipse = widened(candidates.ellipse.take(source, 0), candidates.pointing_variance[source])
+        residuals = Residuals.of(matches, candidates.vector.take(source, 0), ellipse)
+        badness = residuals.surprise / limit[source]
+        if flux_tolerance is not None:
+            flux = candidates.flux[source]
+            typical = medians(star, flux, matches.n_stars)[star]
+            badness[fluxes_differ(flux, typical, flux_tolerance)] = np.inf
+        repeats = ~starts(star * (candidates.frame[-1] + 1) + candidates.frame[source])
+        troubled = (total(star, repeats | (badness > 1)) > 0)[star]
+        finished.append(Matches(n_stars + star[~troubled], source[~troubled]))
+        n_stars += matches.n_stars
+        if not troubled.any():
+            break
+
+        is_worst = badness == highest(star, badness, matches.n_stars)[star]
+        is_outlier = (badness > 1) & (is_worst | (matches.size[star] > _MANY_ROWS))
+        is_double = (total(star, repeats) > np.maximum(_DOUBLE_SHARE * matches.size, 1))[star]
+        drop = is_outlier | is_double | _outdone(repeats, residuals.chi2)
+        matches = Matches.of(star[troubled & ~drop], source[troubled & ~drop])
+    matches = Matches.stacked(finished)
+    return Matches(renumbered(matches.star), matches.source)
+
+
+def _outdone(repeats: Mask, chi2: Array) -> Mask:
+    """Of a frame's several detections in a star, all but one that is clearly the nearest."""
+    run = np.cumsum(~repeats) - 1
+    nearest = -highest(run, -chi2, run[-1] + 1)[run]
+    close = chi2 < nearest + CLEAR_MARGIN
+    return ~close | (total(run, close) > 1)[run]
+
+
+def _is_chance_clump(size: Array, candidates: Candidates, gate_area: Array) -> Mask:
+    """In a deep stack, cosmic rays of different frames fall together by chance.
+
+    The strays in a detection's gate are Poisson, with a mean of ``gate_area`` times the density
+    of strays times the depth. ``size`` is that of each candidate's star.
+    """
+    is_stray = (size <= _STRAY_SHARE * candidates.depth) & (candidates.depth > _DEEP)
+    frame = candidates.frame
+    stray_share = (total(frame, is_stray) / np.maximum(np.bincount(frame), 1))[frame]
+    expected = gate_area * candidates.density * stray_share * candidates.depth
+    rows = np.flatnonzero(is_stray)
+    is_stray[rows] = gammainc(np.maximum(size[rows] - 1, 1), expected[rows]) > _CLUMP_CHANCE
+    return is_stray

@@ -1,0 +1,129 @@
+"""Matching all sources afresh, where the solution has the frames now."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...core.arrays import Frames, Index
+from ...core.ellipses import major_variance
+from ...core.matches import Matches
+from ...core.pairs import quick_tree
+from ...core.segments import highest, medians, renumbered, total
+from ...core.sphere import Array
+from ..fixed_pattern import seen_to_move
+from ..problem import Problem
+from ..state import TIED, State
+from .association import Candidates, associate
+from .gates import fluxes_differ, is_sharp
+from .identification import Sightings, at_middle_epoch, identify
+
+_SMALL_HINDRANCE = 0.25  # the mean share of a gate's variance that may be due to the pointing
+
+
+def expose_fixed_sources(problem: Problem, state: State) -> State:
+    """Mark the suspects that the alignment shows to be fixed on the detector.
+
+    Marks are kept, since any suspect that came back would pull the frames towards letting in more.
+    """
+    survey, pattern = problem.survey, problem.fixed_pattern
+    if not pattern.suspect.any():
+        return state
+    variance, frame_set = state.matching_variance(problem), state.group_set[survey.options.group]
+    moves = seen_to_move(pattern, survey, state.vectors, variance, frame_set)
+    return replace(state, exposed=state.exposed | moves)
+
+
+def rematch(problem: Problem, state: State) -> tuple[State, bool]:
+    """Find all the stars of the locked groups, and their entries in the reference.
+
+    Also returns whether the pointings were so good that they hardly hindered this.
+    """
+    assert state.solution
+    survey, solution = problem.survey, state.solution
+    group = problem.source_group[: problem.n_detections]
+    rows = np.flatnonzero((state.is_locked & solution.active)[group] & ~state.exposed)
+    if not rows.size:
+        return state.with_matches(problem, Matches.empty()), True
+    frame, group, vector = survey.detections.frame[rows], group[rows], state.vectors.take(rows, 0)
+    ellipse, flux = state.noise.ellipse.take(rows, 0), survey.detections.flux[rows]
+    on_sky, local = (
+        state.model.variance_at(covariance, group, vector) + problem.rounding_variance[frame]
+        for covariance in (solution.covariance, solution.local_covariance)
+    )
+    density = problem.detection_density
+    crowding = np.maximum(density, problem.references_near / survey.frames.area)[frame]
+    entry_variance = state.matching_variance(problem)[problem.n_detections :]
+
+    seen = Sightings(vector, major_variance(ellipse), on_sky, crowding, np.ones(rows.size), frame)
+    vector = at_middle_epoch(problem.motions, entry_variance, seen, problem.motions.years[frame])
+    candidates = Candidates(
+        frame,
+        state.group_set[group],
+        vector,
+        ellipse,
+        np.minimum(on_sky, local),
+        density[frame],
+        _depth(survey.frames, frame),
+        flux,
+    )
+    if survey.settings.reference_only:
+        stars, alone = Matches.empty(), np.ones(rows.size, bool)
+    else:
+        stars, alone = associate(candidates, survey.settings.flux_tolerance)
+    singles = np.flatnonzero(alone & (candidates.frame_set == TIED))
+    star = np.append(stars.star, stars.n_stars + np.arange(singles.size))
+    member = np.append(stars.source, singles)
+    found, entry = _entries(problem, candidates, seen, star, member, entry_variance)
+    source = np.append(rows[member], problem.n_detections + entry)
+
+    hindrance = np.mean(on_sky / (on_sky + seen.variance))
+    was_easy = bool(is_sharp(on_sky, crowding).all() and hindrance < _SMALL_HINDRANCE)
+    return state.with_matches(problem, Matches.of(np.append(star, found), source)), was_easy
+
+
+def _depth(frames: Frames, frame: Index) -> Index:
+    """For detections in these frames, about how many of the frames cover them."""
+    used = np.flatnonzero(np.bincount(frame))
+    centre, radius = frames.centre[used], np.sqrt(frames.area[used] / np.pi)
+    depth = quick_tree(centre).query_ball_point(centre, radius, return_length=True)
+    return depth[renumbered(frame)]
+
+
+def _entries(
+    problem: Problem,
+    candidates: Candidates,
+    seen: Sightings,
+    star: Index,
+    member: Index,
+    entry_variance: Array,
+) -> tuple[Index, Index]:
+    """The stars that are in the reference, and their entries.
+
+    ``member`` lists rows of ``candidates`` and ``seen``, and ``star`` tells the star of each.
+    """
+    survey, n_stars = problem.survey, star.max(initial=-1) + 1
+    if not n_stars or not entry_variance.size:
+        return star[:0], star[:0]
+    weight = 1 / (seen.variance + candidates.pointing_variance)[member]
+    summed = total(star, weight)
+    vector = total(star, candidates.vector.take(member, 0) * weight[:, None]) / summed[:, None]
+    one = highest(star, member, n_stars, -1)  # any of each star's detections
+    best_pointing = -highest(star, -seen.pointing_variance[member], n_stars)
+    stars = Sightings(
+        vector,
+        1 / summed,
+        np.where(candidates.frame_set[one] == TIED, best_pointing, np.inf),
+        seen.density[one],
+        np.bincount(star).astype(float),
+        candidates.frame[one] * survey.settings.reference_only,
+    )
+    found, entry = identify(problem.reference_tree, entry_variance, stars)
+    if (tolerance := survey.settings.flux_tolerance) is None:
+        return found, entry
+    # The reference has a zero point of its own.
+    frame, flux = candidates.frame[one[found]], candidates.flux[one[found]]
+    theirs = survey.reference.flux[entry]
+    ratio = flux / np.where(theirs > 0, theirs, np.nan)
+    scaled = theirs * medians(frame, ratio, len(survey.frames))[frame]
+    agree = ~fluxes_differ(flux, scaled, tolerance)
+    return found[agree], entry[agree]

@@ -1,0 +1,137 @@
+"""What the engine found, frame by frame."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum, auto
+from typing import Self
+
+import numpy as np
+
+from ..core.arrays import Index, Mask, Rows
+from ..core.sphere import Array
+from .solve.model import Model
+from .solve.uncertainty import Covariance
+
+
+class Verdict(IntEnum):
+    """docs/status.rst explains each to the user."""
+
+    # Refined:
+    TIED = auto()  # to the reference
+    RELATIVE = auto()  # to other frames only
+    ANCHOR = auto()
+    # Left alone:
+    NOWHERE = auto()  # its WCS gives no position
+    NO_SOURCES = auto()
+    NO_OVERLAP = auto()
+    ONE_GROUP = auto()  # it overlaps only frames that move with it
+    NO_MATCH = auto()
+    AMBIGUOUS = auto()
+    MISSES_REFERENCE = auto()
+    CONFLICTS = auto()  # its set lies on one that stands, and shares no stars with it
+    NO_GIVEN_MATCH = auto()
+    LEAVES_GROUP = auto()
+    INEXPRESSIBLE = auto()  # its WCS cannot take the correction
+    FAILED = auto()  # the arithmetic of its mosaic
+
+
+def is_refined(verdict: Index) -> Mask:
+    return verdict <= Verdict.ANCHOR
+
+
+@dataclass(frozen=True)
+class Misplacement:
+    """How a frame's WCS would have to change for its stars to match, beyond what was searched."""
+
+    against: int  # the frame that it then matches, in the user's list; -1 for the reference
+    shift: float
+    turn: float  # radians, from 0 to pi; of no meaning if mirrored
+    scale: float  # the true pixel scale over the stated one
+    is_mirrored: bool
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """What was measured of a frame that is left alone."""
+
+    search_radius: float = np.nan
+    twist_range: float = np.nan
+    n_sources: int = 0  # of its whole group
+    n_counterparts: int = 0  # reference stars on it, or sources of the frame that it overlaps most
+    distance: float = np.nan  # to its rival lock, or to where its group puts it
+    misplacement: Misplacement | None = None
+    safe_radius: float = np.nan  # a smaller search_radius, with which it would lock
+    error: str = ""
+
+
+@dataclass(frozen=True)
+class FrameOutcome(Rows):
+    index: Index  # in the user's list
+    verdict: Index
+    mosaic: Index  # the lowest index among the frames that touch and are in its set
+    rotation: Array  # (n, 3, 3)
+    centre: Array  # (n, 3)
+    up: Array  # (n, 3): the direction of the y axis at the centre
+    variance: Array  # (n, 3): east, north and in twist
+    n_terms: Index  # that its matches support
+    n_sources: Index
+    n_relative: Index
+    n_absolute: Index
+    rms_before: Array
+    rms_after: Array
+    error_scale: Array
+    pattern: Array  # (n, 2): the rms of the residual pattern, and of its curved part
+    misses_reference: Mask  # it is tied through other frames, though it has reference stars
+    converged: Mask
+
+    @classmethod
+    def left_alone(cls, index: Index, verdict: Verdict) -> Self:
+        def unknown(*shape: int) -> Array:
+            return np.full((index.size, *shape), np.nan)
+
+        return cls(
+            index=index,
+            verdict=np.full(index.size, verdict),
+            mosaic=index.copy(),
+            rotation=unknown(3, 3),
+            centre=unknown(3),
+            up=unknown(3),
+            variance=unknown(3),
+            n_terms=np.zeros_like(index),
+            n_sources=np.zeros_like(index),
+            n_relative=np.zeros_like(index),
+            n_absolute=np.zeros_like(index),
+            rms_before=unknown(),
+            rms_after=unknown(),
+            error_scale=unknown(),
+            pattern=np.zeros((index.size, 2)),
+            misses_reference=np.zeros(index.size, bool),
+            converged=np.ones(index.size, bool),
+        )
+
+
+@dataclass(frozen=True)
+class MatchOutcome(Rows):
+    star: Index
+    frame: Index  # in the user's list, or -1 for the reference
+    row: Index
+    before: Array  # (n, 2): east and north of the star's other measurements
+    after: Array
+    error: Array
+
+    @classmethod
+    def empty(cls) -> Self:
+        none, no_offsets = np.zeros(0, np.intp), np.zeros((0, 2))
+        return cls(none, none, none, no_offsets, no_offsets, np.zeros(0))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Of one mosaic."""
+
+    frames: FrameOutcome
+    diagnoses: dict[int, Diagnosis]  # by index in the user's list
+    matches: MatchOutcome = field(default_factory=MatchOutcome.empty)
+    chi2: float = 0.0
+    dof: int = 0
+    covariance: Covariance | None = None
+    model: Model | None = None  # where a rotation is not the whole correction

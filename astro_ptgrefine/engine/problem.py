@@ -1,0 +1,110 @@
+"""One mosaic, with what follows from its input alone. Nothing here changes during a run."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..core.arrays import Index
+from ..core.pairs import quick_tree
+from ..core.segments import scrambled
+from ..core.sphere import Array
+from ..core.survey import TWIST, Survey
+from .fixed_pattern import FixedPattern, find_fixed_pattern, has_whole_pixels
+from .motions import Motions, motions_of
+from .prepare import brightness_rank
+
+DEFAULT_TWIST_RANGE = np.radians(1.1)  # the degree that the docs promise, and a margin
+_TWIST_RANGE_SIGMAS = 4.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Arrays over sources have the detections first, and then the reference stars."""
+
+    survey: Survey
+
+    @property
+    def n_detections(self) -> int:
+        return len(self.survey.detections)
+
+    @cached_property
+    def motions(self) -> Motions:
+        return motions_of(self.survey)
+
+    @cached_property
+    def source_frame(self) -> Index:
+        """The frame of each source. The reference counts as one more frame, the last."""
+        survey = self.survey
+        return np.append(
+            survey.detections.frame, np.full(len(survey.reference), len(survey.frames))
+        )
+
+    @cached_property
+    def source_group(self) -> Index:
+        """The group of each source. The reference counts as one more group, the last."""
+        return np.append(self.survey.options.group, self.survey.n_groups)[self.source_frame]
+
+    @cached_property
+    def input_vectors(self) -> Array:
+        """(sources, 3): by the input WCS, and for the reference at the frames' middle epoch."""
+        return np.concatenate([self.survey.detections.vector, self.motions.reference.vector])
+
+    @cached_property
+    def given_prior(self) -> Array:
+        """(groups, 3): the user's sigma east, north and in twist, or NaN."""
+        return np.column_stack([self.survey.group_maximum(s) for s in self.survey.options.prior.T])
+
+    @cached_property
+    def search_radius(self) -> Array:
+        """(groups,): the largest shift to look for."""
+        return self.survey.group_maximum(self.survey.search_radius)
+
+    @cached_property
+    def twist_range(self) -> Array:
+        """(groups,): the largest twist to look for, either way."""
+        return np.fmax(DEFAULT_TWIST_RANGE, _TWIST_RANGE_SIGMAS * self.given_prior[:, TWIST])
+
+    @cached_property
+    def detection_density(self) -> Array:
+        """(frames,): detections per steradian, counting at least one."""
+        return np.maximum(self.survey.counts, 1) / self.survey.frames.area
+
+    @cached_property
+    def reference_tree(self) -> KDTree:
+        return quick_tree(self.motions.reference.vector)
+
+    @cached_property
+    def references_near(self) -> Index:
+        """(frames,): the reference stars in a circle of each frame's area, by its input WCS."""
+        frames = self.survey.frames
+        radius = np.sqrt(frames.area / np.pi)
+        return self.reference_tree.query_ball_point(frames.centre, radius, return_length=True)
+
+    @cached_property
+    def brightness(self) -> tuple[Index, bool]:
+        """Each detection's place in its frame, and whether the places go by brightness."""
+        return brightness_rank(self.survey.detections)
+
+    @cached_property
+    def reference_brightness(self) -> tuple[Array, bool]:
+        """A key that sorts the reference stars, and whether it puts the brightest first."""
+        flux = self.survey.reference.flux
+        known = flux[np.isfinite(flux)]
+        if known.size > flux.size / 2 and np.ptp(known) > 0:
+            return -flux, True
+        return scrambled(flux.size), False
+
+    @cached_property
+    def rounding_variance(self) -> Array:
+        """(frames,): what positions in whole pixels add to the variance per axis; else zero.
+
+        Whole pixels agree exactly or not at all, so residuals do not show this variance.
+        """
+        frames = self.survey.frames
+        return has_whole_pixels(self.survey) * frames.pixel_scale**2 / 12
+
+    @cached_property
+    def fixed_pattern(self) -> FixedPattern:
+        return find_fixed_pattern(self.survey)

@@ -1,0 +1,100 @@
+"""The stars known so far, laid out so that a trial can look up those in its box."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ...core.arrays import Index, Mask, Rows
+from ...core.pairs import ball_members, close_pairs, grid_cells, quick_tree, set_apart
+from ...core.segments import where_highest
+from ...core.sphere import Array
+from ..problem import Problem
+from ..solve.steps import residuals_of
+from ..state import TIED, State
+from .boxes import Boxes
+from .lists import StarList
+
+# Sources of one set that are closer than this stand for one star: they are its copies in frames of
+# one group that overlap, or its pieces. Each would count a chance match again.
+_ONE_STAR_PIXELS = 2.0
+
+
+@dataclass(frozen=True)
+class Stars(Rows):
+    source: Index  # the detection or reference star that stands for it
+    vector: Array  # (n, 3)
+    motion: Array  # (n, 3): per year
+    variance: Array  # per axis
+    star_set: Index
+
+
+@dataclass(frozen=True)
+class Field:
+    stars: Stars  # first those that other lists most likely have too
+    is_ranked: bool  # whether that order means anything
+    tree: KDTree
+
+    @classmethod
+    def of(cls, stars: Stars, *, is_ranked: bool) -> Self:
+        return cls(stars, is_ranked, quick_tree(set_apart(stars.vector, stars.star_set)))
+
+    def count(self, boxes: Boxes, star_set: Index) -> Index:
+        """An upper limit on the stars of a set in each box."""
+        centre = set_apart(boxes.centre, star_set)
+        return self.tree.query_ball_point(centre, boxes.chord, return_length=True)
+
+    def inside(self, boxes: Boxes, star_set: Index, years: Array | None = None) -> StarList:
+        """The stars of a set that lie in each box, after ``years`` of motion."""
+        box, row = ball_members(self.tree, set_apart(boxes.centre, star_set), boxes.chord)
+        vector = self.stars.vector.take(row, 0)
+        if years is not None and years.any():
+            vector += self.stars.motion.take(row, 0) * years[box, None]
+        z = boxes.project(box, vector)
+        keep = np.flatnonzero(boxes.holds(box, z))
+        row = row[keep]
+        return StarList(box[keep], self.stars.source[row], z[keep], self.stars.variance[row])
+
+
+def frame_field(problem: Problem, state: State, usable: Mask) -> Field:
+    """One row for each star of the ``usable`` detections, unless the reference stands for it."""
+    survey, matches, n = problem.survey, state.matches, problem.n_detections
+    frame, (place, is_ranked) = survey.detections.frame, problem.brightness
+    # The density of the detections that are brighter compares frames of any size.
+    rank = (place + 1) / survey.frames.area[frame]
+    vector, variance = state.vectors[:n].copy(), state.matching_variance(problem)[:n]
+    keep = usable.copy()
+    if len(matches):
+        residuals, leader = residuals_of(problem, state, matches), matches.source[matches.first]
+        vector[leader], variance[leader] = residuals.star_vector, residuals.star_ellipse[:2].max(0)
+        rank[leader] /= matches.size  # a source that is seen again is no cosmic ray
+        keep[matches.source[matches.source < n]] = False
+        keep[leader] = usable[leader] & (matches.source[matches.last] < n)
+    rows = np.flatnonzero(keep)
+    rows = rows[np.argsort(rank[rows])]
+    star_set = state.group_set[problem.source_group[:n]]
+    apart = _ONE_STAR_PIXELS * survey.frames.pixel_scale[frame[rows]]
+    rows = rows[first_of_copies(set_apart(vector.take(rows, 0), star_set[rows]), apart)]
+    still = np.zeros((rows.size, 3))
+    stars = Stars(rows, vector.take(rows, 0), still, variance[rows], star_set[rows])
+    return Field.of(stars, is_ranked=is_ranked)
+
+
+def reference_field(problem: Problem, state: State) -> Field:
+    (key, is_ranked), motions = problem.reference_brightness, problem.motions
+    rows = np.argsort(key)
+    source = problem.n_detections + rows
+    variance, tied = state.matching_variance(problem)[source], np.full(rows.size, TIED)
+    stars = Stars(source, motions.reference.vector[rows], motions.motion[rows], variance, tied)
+    return Field.of(stars, is_ranked=is_ranked)
+
+
+def first_of_copies(points: Array, apart: Array) -> Index:
+    """The rows of (n, 3) points, in order, that have no earlier point within ``apart``."""
+    if not len(points):
+        return np.zeros(0, np.intp)
+    # One point for each small cell comes first, as a deep pile would have too many pairs.
+    cell = grid_cells(points, apart / 4)
+    rows = np.sort(where_highest(cell, -np.arange(cell.size), cell.max() + 1))
+    return np.delete(rows, np.maximum(*close_pairs(points.take(rows, 0), apart[rows] ** 2 / 2)))

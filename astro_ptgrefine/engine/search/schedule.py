@@ -1,0 +1,249 @@
+"""Which trials to run, in which order: tight at first, and wider only for what has not locked."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ...core.arrays import Index, Mask, Rows
+from ...core.matches import Links
+from ...core.segments import linked_sets, place_in_run, scrambled
+from ...core.sphere import Array
+from ..fixed_pattern import Trust
+from ..state import TIED
+from .locks import CERTAIN
+from .neighbours import foreign_neighbours
+from .trials import Sky, Trials, run_trials
+
+
+class _Level(NamedTuple):
+    radius: float  # as a share of the search radius
+    twist: float  # as a share of the range of twists
+    depth: int  # the brightest stars of each group
+    neighbours: int  # that each group is compared with
+
+
+_WHOLE_RANGE = _Level(1, 1, 60, 4)
+# In order of cost. Most frames lock at the first.
+_LEVELS = [
+    _Level(1 / 16, 1 / 16, 40, 4),
+    _Level(1 / 4, 1 / 4, 60, 4),
+    _Level(1, 1 / 32, 40, 2),  # a bad slew, whose twist is still right
+    _WHOLE_RANGE,
+    _Level(1 / 16, 1 / 16, 1000, 2),  # the brightest are cosmic rays, or differ between bands
+    _Level(1, 1, 300, 1),
+]
+_PRIOR_DEPTH, _SCALE_DEPTH = 200, 100
+
+# A set meets the reference in this many boxes, spread over it. Then it tries fewer and larger ones,
+# for a reference that has under a star to a frame: (times a group's side, groups that this needs).
+_PATCHES, _PATCH_SIZES = 24, [(1, 1), (4, 2), (16, 16)]
+_WIDEST_PATCH = 0.1  # radians, for the sky to be flat enough
+
+_SHIFT_SIGMAS, _TWIST_SIGMAS = 5, 3  # of a prior, that are searched
+# Only one trial looks where the prior says, so less evidence gives the same chance as CERTAIN.
+WHERE_EXPECTED = 9.0
+# A lone group needs these posterior odds. Its prior odds are those of the other groups having
+# locked, up to this.
+_LONE_ODDS, _MOST_PRIOR_ODDS = 3000, 15
+# Where one side has no more than this many stars and the user has stated a range, a lock needs
+# only this evidence. One star reaches it if a chance star would be in range under 1 time in 100.
+_VERY_FEW, _SAFE_RANGE = 2, np.log(40)
+
+
+@dataclass(frozen=True)
+class Groups(Rows):
+    group_set: Index
+    n_sources: Array
+    wanted: Mask  # whether to search for it
+    search_radius: Array
+    twist_range: Array
+    years: Array  # its date, from the middle epoch
+    variance: Array  # (n, 2): of its present shift per axis, and twist; NaN if nothing is known
+
+    @property
+    def set_size(self) -> Index:
+        """The number of groups in each one's set."""
+        return np.bincount(self.group_set)[self.group_set]
+
+    @property
+    def is_locked(self) -> Mask:
+        return (self.set_size > 1) | (self.group_set == TIED)
+
+
+@dataclass(frozen=True)
+class _Progress:
+    """How far one search has come. The sets that it joins are not moved until it ends."""
+
+    links: Links
+    joined: Index  # for each set, the one that it is now part of; TIED stays TIED
+
+    def after(self, sky: Sky, trials: Trials, depth: int, *, scales: bool = False) -> Self:
+        if not len(trials):
+            return self
+        links, locked = run_trials(sky, trials, depth, scales=scales)
+        if not locked.any():
+            return self
+        own, other = self.joined[trials.probe_set[locked]], self.joined[trials.target_set[locked]]
+        joined = linked_sets(own, other, self.joined.size)[self.joined]
+        return replace(self, links=Links.joined([self.links, links]), joined=joined)
+
+    def loose(self, groups: Groups) -> Mask:
+        return groups.wanted & (self.joined[groups.group_set] != TIED)
+
+
+def search(sky: Sky, groups: Groups, *, scales: bool) -> Links:
+    """One pass over the sets that are not yet tied to the reference or to each other."""
+    progress = _Progress(Links.joined(), np.arange(groups.group_set.max() + 1))
+    if np.isfinite(groups.variance).any():
+        # A large twist is tried first, since a lock on one star would hide it for good.
+        for any_twist in (True, False):
+            progress = _where_expected(sky, groups, progress, any_twist)
+    for level in _LEVELS:
+        progress = _at_level(sky, groups, progress, level)
+    if scales:
+        level = _WHOLE_RANGE._replace(depth=_SCALE_DEPTH)
+        progress = _at_level(sky, groups, progress, level, scales=True)
+    return progress.links
+
+
+def search_stated_range(sky: Sky, groups: Groups, *, only_very_few: bool) -> Links:
+    """Try each group once against the reference and once against its nearest neighbour.
+
+    The user vouches for ``groups.search_radius`` or ``groups.variance``, so where there is only a
+    star or two to match, that is enough if no other star is within range.
+    """
+    progress = _Progress(Links.joined(), np.arange(groups.group_set.max() + 1))
+
+    def tried(trials: Trials, n_theirs: Array, variance: Array) -> _Progress:
+        very_few = np.minimum(trials.n_sources, n_theirs) <= _VERY_FEW
+        trials = replace(
+            trials,
+            radius=np.fmin(_SHIFT_SIGMAS * np.sqrt(variance), trials.radius),
+            shift_variance=variance,
+            needed=np.where(very_few, _SAFE_RANGE, CERTAIN),
+            must_be_alone=very_few,
+        )
+        return progress.after(sky, trials.take(very_few | (not only_very_few)), _WHOLE_RANGE.depth)
+
+    variance, problem = groups.variance[:, 0], sky.problem
+    n_references = problem.survey.group_total(problem.references_near)
+    own = np.flatnonzero(progress.loose(groups) & (len(problem.survey.reference) > 0))
+    trials = _trials(sky, groups, own, np.full(own.size, TIED), _WHOLE_RANGE)
+    progress = tried(trials, n_references[own], variance[own])
+    a, b = _neighbours(sky, groups, progress, 0, 1)
+    trials = _between_groups(sky, groups, a, b, _WHOLE_RANGE)
+    return tried(trials, groups.n_sources[b], variance[a] + variance[b]).links
+
+
+def _at_level(
+    sky: Sky, groups: Groups, progress: _Progress, level: _Level, *, scales: bool = False
+) -> _Progress:
+    """Against the reference, and then against neighbours for as long as that joins sets."""
+    for side, least_groups in _PATCH_SIZES:
+        own = _patch_centres(sky, groups, progress, side, least_groups)
+        if not own.size:
+            break
+        trials = _trials(sky, groups, own, np.full(own.size, TIED), level, side)
+        progress = progress.after(sky, trials, level.depth, scales=scales)
+    tried = np.zeros(0, np.intp)
+    while True:
+        a, b = _neighbours(sky, groups, progress, level.radius, level.neighbours)
+        pair, first = np.unique(
+            np.minimum(a, b) * len(groups) + np.maximum(a, b), return_index=True
+        )
+        new, tried, before = first[~np.isin(pair, tried)], np.append(tried, pair), progress
+        if not new.size:
+            return progress
+        trials = _between_groups(sky, groups, a[new], b[new], level)
+        if (progress := progress.after(sky, trials, level.depth, scales=scales)) is before:
+            return progress
+
+
+def _where_expected(sky: Sky, groups: Groups, progress: _Progress, any_twist: bool) -> _Progress:
+    """Close to where its prior puts a group, a star or two can be evidence enough."""
+    is_locked, has_stars = groups.is_locked, groups.n_sources > 0
+    odds = is_locked[has_stars].sum() / max((~is_locked & has_stars).sum(), 1)
+    for_lone = min(np.log(_LONE_ODDS / np.clip(odds, 1e-9, _MOST_PRIOR_ODDS)), WHERE_EXPECTED)
+
+    def narrowed(own: Index, trials: Trials, variance: Array) -> Trials:
+        shift, twist = variance.T
+        trials = replace(
+            trials,
+            radius=np.minimum(_SHIFT_SIGMAS * np.sqrt(shift), trials.radius),
+            twist=np.minimum(np.inf if any_twist else _TWIST_SIGMAS * np.sqrt(twist), trials.twist),
+            shift_variance=shift,
+            # An unusual twist is less likely beforehand, so it needs one more nat.
+            needed=np.where(is_locked[own], WHERE_EXPECTED, for_lone) + any_twist,
+        )
+        return trials.take(np.isfinite(shift + twist) & ~(is_locked[own] & any_twist))
+
+    for side, least_groups in _PATCH_SIZES:
+        own = _patch_centres(sky, groups, progress, side, least_groups)
+        if not own.size:
+            break
+        trials = _trials(sky, groups, own, np.full(own.size, TIED), _WHOLE_RANGE, side)
+        progress = progress.after(sky, narrowed(own, trials, groups.variance[own]), _PRIOR_DEPTH)
+    a, b = _neighbours(sky, groups, progress, 0, 1)
+    untried = (groups.group_set[b] != TIED) & ~is_locked[a]
+    a, b = a[untried], b[untried]
+    trials = _trials(sky, groups, a, groups.group_set[b], _WHOLE_RANGE)
+    variance = groups.variance[a] + groups.variance[b]
+    return progress.after(sky, narrowed(a, trials, variance), _PRIOR_DEPTH)
+
+
+def _patch_centres(
+    sky: Sky, groups: Groups, progress: _Progress, side: int, least_groups: int
+) -> Index:
+    """The groups round which loose sets are to meet the reference, in boxes of this side."""
+    # The levels of trust in between differ only in which detections may match each other.
+    if not len(sky.reference.stars) or sky.trust not in (Trust.NONE, Trust.FULL):
+        return np.zeros(0, np.intp)
+    # Sets that have just been joined wait until they are solved, and then count as one.
+    is_waiting = (np.bincount(progress.joined)[progress.joined] > 1)[groups.group_set]
+    own = np.flatnonzero(progress.loose(groups) & ~is_waiting & (groups.set_size >= least_groups))
+    own = own[np.lexsort((scrambled(own.size), groups.group_set[own]))]
+    return own[place_in_run(groups.group_set[own]) < max(_PATCHES // side, 2)]
+
+
+def _neighbours(
+    sky: Sky, groups: Groups, progress: _Progress, radius_share: float, most: int
+) -> tuple[Index, Index]:
+    """Pairs of a loose group and a group of another set that is within its reach."""
+    joined = progress.joined[groups.group_set]
+    size = np.bincount(joined)
+    # The largest set need not ask: its neighbours ask for it.
+    asking = progress.loose(groups) & ((joined != size.argmax()) | (size[joined] == 1))
+    if sky.problem.survey.settings.reference_only or not asking.any():
+        return np.zeros(0, np.intp), np.zeros(0, np.intp)
+    margin = radius_share * groups.search_radius
+    return foreign_neighbours(sky.group_boxes, joined, asking, groups.n_sources > 0, margin, most)
+
+
+def _between_groups(sky: Sky, groups: Groups, a: Index, b: Index, level: _Level) -> Trials:
+    trials = _trials(sky, groups, a, groups.group_set[b], level)
+    return replace(trials, target_group=np.where(groups.set_size[b] == 1, b, -1))
+
+
+def _trials(
+    sky: Sky, groups: Groups, own: Index, target_set: Index, level: _Level, side: int = 1
+) -> Trials:
+    """Trials in the boxes of the ``own`` groups, or in boxes ``side`` times as wide."""
+    boxes = sky.group_boxes.take(own)
+    half = np.minimum(side * boxes.half, np.maximum(_WIDEST_PATCH, boxes.half))
+    return Trials(
+        probe_set=groups.group_set[own],
+        target_set=target_set,
+        centre=boxes.centre,
+        axes=boxes.axes,
+        half=half,
+        n_groups=(half / boxes.half).prod(axis=1),
+        n_sources=groups.n_sources[own],
+        target_group=np.full(own.size, -1),
+        radius=level.radius * groups.search_radius[own],
+        twist=level.twist * groups.twist_range[own],
+        shift_variance=np.full(own.size, np.nan),
+        years=groups.years[own],
+        needed=np.full(own.size, CERTAIN),
+        must_be_alone=np.zeros(own.size, bool),
+    )

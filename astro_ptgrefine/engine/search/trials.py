@@ -1,0 +1,174 @@
+"""A trial compares the stars of one set of frames, within a box, with those of another set."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.arrays import Index, Mask, Rows
+from ...core.matches import Links
+from ...core.pairs import as_plane, squared, window_pairs
+from ...core.segments import chunks, highest
+from ...core.sphere import Array
+from ..fixed_pattern import Trust
+from ..match.gates import fluxes_differ
+from ..problem import Problem
+from ..state import TIED
+from .boxes import Boxes
+from .field import Field
+from .lists import Scope, StarList
+from .locks import find_locks
+
+_STARS_AT_ONCE = 4e5  # that are looked up, which bounds the memory
+_TRIAL_COST = 100  # a trial with no stars takes as much as this many
+
+
+@dataclass(frozen=True)
+class Trials(Rows):
+    probe_set: Index
+    target_set: Index
+    centre: Array  # the box that the probes come from
+    axes: Array
+    half: Array
+    n_groups: Array  # the area of that box, in groups
+    n_sources: Array  # of one of those groups
+    target_group: Index  # if the target set is one group, that group; or else -1
+    radius: Array
+    twist: Array
+    shift_variance: Array  # by a prior, or NaN
+    years: Array  # the probes' date, from the middle epoch
+    needed: Array  # the evidence that makes a lock
+    must_be_alone: Mask  # there is no lock if any other pair is within range
+
+    @property
+    def boxes(self) -> Boxes:
+        return Boxes(self.centre, self.axes, self.half)
+
+    @property
+    def margin(self) -> Array:
+        """How far outside the box a probe's counterpart may lie."""
+        return self.radius + self.twist * self.boxes.radius
+
+
+@dataclass(frozen=True)
+class Sky:
+    """What trials are run on."""
+
+    problem: Problem
+    vectors: Array  # (sources, 3)
+    frames: Field
+    reference: Field
+    group_boxes: Boxes
+    trust: Trust
+
+
+def run_trials(sky: Sky, trials: Trials, depth: int, *, scales: bool = False) -> tuple[Links, Mask]:
+    """The links, and which trials locked. ``depth`` stars are taken from each group's area."""
+    links, locked = [], np.zeros(len(trials), bool)
+    wide = trials.boxes.grown(trials.margin)
+    # The probes, and the targets of an area that is about twice as large.
+    cost = 3 * trials.n_sources * trials.n_groups + _TRIAL_COST
+    cost += sky.reference.count(wide, trials.target_set)
+    for part in chunks(cost, _STARS_AT_ONCE):
+        some = trials.take(np.arange(part.start, part.stop))
+        found, locked[part] = _run(sky, some, depth, scales)
+        links.append(found)
+    return Links.joined(links), locked
+
+
+def _run(sky: Sky, trials: Trials, depth: int, scales: bool) -> tuple[Links, Mask]:
+    probes, targets, density = _select(sky, trials, depth)
+    lever = highest(probes.trial, np.abs(probes.z), len(trials), 0.0)
+    lever = np.maximum(lever, trials.boxes.radius / np.sqrt(trials.n_groups))
+    scope = Scope(trials.radius, trials.twist, lever, trials.shift_variance, density)
+
+    def allowed(i: Index, j: Index) -> Mask:
+        return _may_match(sky, probes.source[i], targets.source[j])
+
+    has_frames = (targets.source < sky.problem.n_detections).any()
+    locks = find_locks(probes, targets, scope, allowed if has_frames else None, scales=scales)
+    trial = probes.trial[locks.probe]
+    is_alone = locks.n_votes == np.bincount(trial, minlength=len(trials))
+    locked = (locks.evidence > trials.needed) & (is_alone | ~trials.must_be_alone)
+    links = Links(probes.source[locks.probe], targets.source[locks.target], locks.scatter[trial])
+    return links.take(locked[trial]), locked
+
+
+def _select(sky: Sky, trials: Trials, depth: int) -> tuple[StarList, StarList, Array]:
+    """The brightest of each side where the two overlap, and their (trials, 2) densities."""
+    n_trials, boxes, wide = len(trials), trials.boxes, trials.boxes.grown(trials.margin)
+    is_tied = trials.target_set == TIED
+    probes = sky.frames.inside(boxes, trials.probe_set)
+    n_in_box = probes.sizes(n_trials)
+    no_set = np.full(n_trials, -1)
+    seen = sky.frames.inside(
+        wide, no_set if sky.problem.survey.settings.reference_only else trials.target_set
+    )
+    probes, seen = _trusted(sky, _near_target_group(sky, trials, probes), seen, is_tied)
+    listed = sky.reference.inside(wide, trials.target_set, trials.years)
+
+    n_probes, n_targets = probes.sizes(n_trials), seen.sizes(n_trials) + listed.sizes(n_trials)
+    wanted = depth * trials.n_groups
+    # Probes that are in no order may still be cut short, if they must face all the targets.
+    targets_ranked = np.where(is_tied, sky.reference.is_ranked, sky.frames.is_ranked)
+    probes = probes.brightest(wanted, n_targets, sky.frames.is_ranked | ~targets_ranked)
+    wanted = wanted * wide.area / boxes.area
+    seen = seen.brightest(wanted, n_probes, sky.frames.is_ranked)
+    listed = listed.brightest(wanted, n_probes, sky.reference.is_ranked)
+    targets = StarList.stacked([seen, listed])
+    if len(seen) and len(listed):
+        targets = targets.take(np.argsort(targets.trial, kind="stable"))
+
+    # Where the targets are one group, both lists fill only the share of the box that it covers.
+    covered = np.maximum(n_probes, 1) / np.maximum(n_in_box, 1)
+    areas = covered * boxes.area, np.where(trials.target_group < 0, 1, covered) * wide.area
+    density = np.column_stack(
+        [probes.sizes(n_trials) / areas[0], targets.sizes(n_trials) / areas[1]]
+    )
+    return probes, targets, np.maximum(density, 1 / wide.area[:, None])
+
+
+def _near_target_group(sky: Sky, trials: Trials, probes: StarList) -> StarList:
+    """Without the probes that cannot reach the one group that has the targets."""
+    if (trials.target_group < 0).all():
+        return probes
+    reach = sky.group_boxes.take(trials.target_group).grown(trials.margin)
+    z = reach.project(probes.trial, sky.vectors.take(probes.source, 0))
+    return probes.take(reach.holds(probes.trial, z) | (trials.target_group < 0)[probes.trial])
+
+
+def _trusted(
+    sky: Sky, probes: StarList, seen: StarList, is_tied: Mask
+) -> tuple[StarList, StarList]:
+    """Two lists of detections, without the suspects that are not yet trusted."""
+    pattern, pixel = sky.problem.fixed_pattern, as_plane(sky.problem.survey.detections.pixel)
+    if sky.trust is Trust.FULL or not pattern.suspect.any():
+        return probes, seen
+    suspect_probe, suspect_target = pattern.suspect[probes.source], pattern.suspect[seen.source]
+    if sky.trust is Trust.NONE:
+        # Suspects cannot fake a lock to the reference, so there they only go last.
+        order = np.lexsort((suspect_probe, probes.trial))
+        order = order[(~suspect_probe | is_tied[probes.trial])[order]]
+        return probes.take(order), seen.take(~suspect_target)
+    # A star that may not match its twin must not match its twin's ghost instead.
+    widest = np.full(is_tied.size, np.sqrt(sky.trust.twin_distance2(np.array(np.inf))))
+    i, j = window_pairs(probes.trial, pixel[probes.source], seen.trial, pixel[seen.source], widest)
+    twins = _are_twins(sky, probes.source[i], seen.source[j])
+    has_twin = np.isin(np.arange(len(probes)), i[twins]), np.isin(np.arange(len(seen)), j[twins])
+    return probes.take(~(suspect_probe & has_twin[0])), seen.take(~(suspect_target & has_twin[1]))
+
+
+def _may_match(sky: Sky, probe: Index, target: Index) -> Mask:
+    """For pairs of sources: two detections may not be twins, nor differ too much in flux."""
+    survey, allowed = sky.problem.survey, np.ones(probe.size, bool)
+    rows = np.flatnonzero(target < sky.problem.n_detections)
+    a, b, flux = probe[rows], target[rows], survey.detections.flux
+    allowed[rows] = ~_are_twins(sky, a, b)
+    if survey.settings.flux_tolerance is not None:
+        allowed[rows] &= ~fluxes_differ(flux[a], flux[b], survey.settings.flux_tolerance)
+    return allowed
+
+
+def _are_twins(sky: Sky, a: Index, b: Index) -> Mask:
+    pixel = as_plane(sky.problem.survey.detections.pixel)
+    variance = sky.problem.fixed_pattern.pixel_variance
+    return squared(pixel[a] - pixel[b]) < sky.trust.twin_distance2(variance[a] + variance[b])

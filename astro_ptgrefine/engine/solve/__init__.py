@@ -1,0 +1,1 @@
+"""The least-squares solution: models, normal equations, the factor, priors and errors."""

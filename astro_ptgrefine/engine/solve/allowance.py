@@ -1,0 +1,80 @@
+"""What the error bars must cover beyond the covariance of the solution."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.arrays import Index, Mask
+from ...core.segments import highest, total, where_highest
+from ...core.sphere import Array, dot
+from ...core.survey import TWIST
+from ..problem import Problem
+from ..state import TIED, State
+
+_DISPLACED_CHI2 = 14  # of a chip's mean offset: chance gives it once in 1,000
+# A group follows a displaced chip up to half way, and takes the other chips along.
+_DRAGGED_SHARE = 0.5
+_COVERED_SIGMAS = 4  # a twist within this many sigma of its prior needs no more allowance
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """Errors that the matches cannot show. Triples are east, north and twist."""
+
+    shared: Array  # (terms, terms): the covariance of the offset that all groups share
+    own: Array  # (frames, 3): variance that each frame has by itself
+    pivot: Index  # (frames,): a group in the middle of each frame's set
+    set_sigma: Array  # (frames, 3): the error of that set as a whole, at its pivot
+
+
+def allowance_for(problem: Problem, state: State, pattern: Array, is_anchor: Mask) -> Allowance:
+    """``pattern`` is the variance of the pattern in each frame's residuals. Both are (frames,)."""
+    survey, group_set = problem.survey, state.group_set
+    settings, group = survey.settings, survey.options.group
+    systematic = pattern + displacement_variance(problem, state)
+    if survey.matches is None and not settings.absolute:
+        # Whole pixels hide a small offset completely, and leave no residuals.
+        systematic = systematic + problem.rounding_variance / np.maximum(survey.counts, 1)
+    # An error that moves stars by this much may be a twist, at their rms distance from the centre.
+    twist = systematic / (survey.frames.area / 6) + _unseen_twist_variance(problem, state)[group]
+    own = np.column_stack([systematic, systematic, twist]) * ~is_anchor[:, None]
+
+    # Unless priors were given, only the search range bounds a set that misses the reference.
+    centre = state.model.axes[:, 2]
+    centrality = dot(centre, total(group_set, centre)[group_set])
+    pivot = where_highest(group_set, centrality, group_set.max() + 1)[group_set]
+    radius, floats = survey.search_radius, settings.absolute & (group_set != TIED)[group]
+    set_sigma = np.column_stack([radius, radius, problem.twist_range[group]]) / 2
+    set_sigma *= floats[:, None] & np.isnan(survey.options.prior)
+    return Allowance(state.priors.shared_covariance, own, pivot[group], set_sigma)
+
+
+def _unseen_twist_variance(problem: Problem, state: State) -> Array:
+    """(groups,): for a twist that rests on a learned prior, and not on the group's own stars.
+
+    By Laplace's rule, n groups leave a chance of 1 / (n + 2) that the next is unlike them all. Its
+    twist may then be as large as its stars, or the search range, allow.
+    """
+    assert state.solution
+    priors, n_groups = state.priors, problem.survey.n_groups
+    if problem.survey.settings.n_terms <= TWIST or not problem.survey.settings.robust:
+        return np.zeros(n_groups)
+    weight = state.solution.prior_weight[:, TWIST]
+    from_stars = 1 / state.solution.variance[:, TWIST] - weight
+    unseen = 1 / np.maximum(from_stars, problem.twist_range**-2) - _COVERED_SIGMAS**2 / weight
+    is_learned = ~priors.is_given[:, TWIST] & ~priors.held[:, TWIST]
+    return np.maximum(unseen, 0) * is_learned / (n_groups + 2)
+
+
+def displacement_variance(problem: Problem, state: State) -> Array:
+    """(frames,): for the chips of a group, the squared mean residual where that is significant."""
+    survey, n_frames = problem.survey, len(problem.survey.frames)
+    if state.solution is None or survey.n_groups == n_frames or not survey.settings.robust:
+        return np.zeros(n_frames)
+    residuals, group = state.solution.residuals, survey.options.group
+    frame = problem.source_frame[residuals.matches.source]
+    weight = total(frame, residuals.freedom / residuals.variance, n_frames + 1)[:-1] + 1e-30
+    offset = total(frame, residuals.pull.T, n_frames + 1)[:-1] / weight[:, None]
+    offset2 = dot(offset, offset)
+    offset2 *= (offset2 * weight > _DISPLACED_CHI2) & (np.bincount(group) > 1)[group]
+    return offset2 + _DRAGGED_SHARE**2 * highest(group, offset2, survey.n_groups)[group]

@@ -1,0 +1,42 @@
+"""Without a reference, each set of frames is held to one of its groups."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...core.arrays import Index
+from ...core.segments import total, where_highest
+from ...core.survey import TERMS
+from ..problem import Problem
+from ..state import State
+from .steps import settle
+
+
+def choose_anchors(problem: Problem, state: State) -> Index:
+    """(groups,): the anchor of each one's set: the user's choice, or else the best connected."""
+    options, matches, group_set = problem.survey.options, state.matches, state.group_set
+    partners = matches.size[matches.star] - 1.0
+    merit = total(problem.source_group[matches.source], partners, group_set.size + 1)[:-1]
+    merit[options.group[options.is_anchor]] = np.inf
+    return where_highest(group_set, merit, group_set.max() + 1)[group_set]
+
+
+def hold_anchors(problem: Problem, state: State, anchor: Index) -> State:
+    """Bring the anchors, one for each group, back to their input WCS.
+
+    An anchor's own error is no smaller than that of the rest, so a rigid set that was solved freely
+    is only turned as a whole. Other models cannot be moved so, and given priors are errors against
+    an exact anchor (Masci et al. 2004). These are solved again with the anchor's terms held.
+    """
+    assert state.solution
+    model, settings = state.model, problem.survey.settings
+    if settings.n_terms >= TERMS["rigid"]:
+        back = model.rotation[anchor].transpose(0, 2, 1)
+        state = state.with_model(problem, model.with_rotation(back @ model.rotation))
+    is_rigid = settings.n_terms == TERMS["rigid"] and not model.distortion
+    if is_rigid and not state.priors.is_given.any():
+        return state
+    priors = state.priors.holding(anchor)
+    if settings.robust:
+        priors = priors.loosened(state.is_locked)
+    return settle(problem, replace(state, priors=priors))

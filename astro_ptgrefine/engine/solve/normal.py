@@ -1,0 +1,225 @@
+"""The normal equations of all frames together, with the stars' positions eliminated.
+
+Measurement i has a residual r_i from its star s, a weight W_i and derivatives J_i by the unknowns.
+With C_s = inv(sum of the W_i of s) and G_s = sum of W_i J_i over s, the step x solves
+
+    (sum_i J_i.T W_i J_i - sum_s G_s.T C_s G_s + prior weights) x = -sum_i J_i.T W_i r_i + priors.
+
+The unknowns are the terms of each group, the distortion coefficients, and last the positions of
+the hubs: the few stars that so many frames see that eliminating them would fill the matrix. A
+hub's position is scaled so that its own block is the identity.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...core.arrays import Detections, Index, Mask
+from ...core.segments import pieces, total
+from ...core.sphere import Array
+from .cholesky import Cholesky, Pattern
+from .dissection import Branch, dissect
+from .model import Model
+from .residuals import Residuals
+
+# A hub is seen more often than this, and than a quarter of the number of stars in its groups. These
+# two and the next only decide the speed.
+_MIN_HUB_DEPTH, _HUB_SHARE = 24, 0.25
+_DENSE_SHARE = 0.15  # of a matrix that is filled, over which dense products are quicker
+# A prior this much weaker than the data still keeps a floating mosaic factorable.
+_WEAKEST_PRIOR = 1e-11
+
+
+class _Columns(NamedTuple):
+    """One kind of unknown, against the measurements."""
+
+    transposed: sparse.bsr_array
+    weighted: sparse.bsr_array
+
+
+class _Products(NamedTuple):
+    """The blocks of the matrix, for each kind of unknown or pair of kinds."""
+
+    direct: list[list[sparse.bsr_array]]
+    through: list[list[sparse.bsr_array]]  # what eliminating the stars takes from `direct`
+    hubs: list[sparse.bsr_array]
+
+
+class NormalEquations:
+    """The equations for a step from ``model``, without the priors.
+
+    Attributes
+    ----------
+    rhs : (terms + coefficients,) ndarray
+    own_information : (groups, terms, terms) ndarray
+        ``sum J.T W J`` of each group: what its stars tell if their positions are exact.
+    """
+
+    def __init__(self, model: Model, detections: Detections, residuals: Residuals) -> None:
+        self.origin = model
+        self.rhs, products = _assemble(model, detections, residuals)
+        self.own_information = _diagonal_blocks(products.direct[0][0], *model.terms.shape)
+        diagonal = [row[i].diagonal() for i, row in enumerate(products.direct)]
+        self._weakest = _WEAKEST_PRIOR * np.concatenate(diagonal)
+        self.n_hub_unknowns = products.hubs[0].shape[0]
+        self._pattern = _pattern(model, *products)
+
+    def prior_weight(self, prior_variance: Array) -> Array:
+        """The inverse variances, or the least that rounding errors do not swamp."""
+        return np.maximum(1 / prior_variance, self._weakest)
+
+    def factor(self, prior_weight: Array) -> Cholesky:
+        """The factor, with these (terms + coefficients,) weights added to the diagonal."""
+        return Cholesky(self._pattern, np.append(prior_weight, np.ones(self.n_hub_unknowns)))
+
+    @property
+    def n_unknowns(self) -> int:
+        return self._pattern.order.size
+
+
+def _assemble(
+    model: Model, detections: Detections, residuals: Residuals
+) -> tuple[Array, _Products]:
+    """The right-hand side, and the sums that make up the matrix."""
+    matches = residuals.matches
+    rows = np.flatnonzero(matches.source < len(detections))
+    kinds = _columns(model, detections, residuals, rows)
+    pull = residuals.pull.take(rows, 1).T.ravel()
+    rhs = np.concatenate([-(kind.transposed @ pull) for kind in kinds])
+    direct = [[a.transposed @ b.weighted for b in kinds] for a in kinds]
+
+    star, group = matches.star[rows], model.group[detections.frame[matches.source[rows]]]
+    is_hub, whiten = _hubs(star, group, matches.n_stars), _square_roots(residuals.star_ellipse)
+    eliminated, hubs = (
+        [_sum_by_star(star, whiten, chosen) @ kind.weighted for kind in kinds]
+        for chosen in (~is_hub, is_hub)
+    )
+    kinds.clear()  # the largest arrays of a large run
+    return rhs, _Products(direct, [[_gram(a, b) for b in eliminated] for a in eliminated], hubs)
+
+
+def _columns(
+    model: Model, detections: Detections, residuals: Residuals, rows: Index
+) -> list[_Columns]:
+    """J.T and W J for these rows of the matches: by the terms, and by any distortion."""
+    star, source = residuals.matches.star[rows], residuals.matches.source[rows]
+    frame, lens = detections.frame[source], model.distortion
+    group = model.group[frame]
+    kinds = [(group, len(model.terms), model.terms.shape[1])]
+    if lens:
+        kinds.append((lens.detector[frame], lens.n_detectors, lens.n_terms))
+    designs, weighted = ([np.empty((rows.size, 2, k)) for _, _, k in kinds] for _ in range(2))
+    for part in pieces(rows.size):
+        # Derivatives are taken at the star, not at its noisy detections. Turning or shrinking the
+        # whole mosaic then changes no residual, so noise cannot drive either.
+        east, north, position = (
+            v.take(star[part], 0) for v in (residuals.east, residuals.north, residuals.position)
+        )
+        designs[0][part] = model.design(group[part], position, east, north)
+        if lens:
+            pixel = detections.pixel[source[part]]
+            designs[1][part] = model.distortion_design(frame[part], pixel, east, north)
+        weight = _blocks(residuals.weight.take(rows[part], 1))
+        for design, product in zip(designs, weighted, strict=True):
+            np.matmul(weight, design[part], out=product[part])
+    return [
+        _Columns(_one_per_row(design, column, count).T, _one_per_row(product, column, count))
+        for design, product, (column, count, _) in zip(designs, weighted, kinds, strict=True)
+    ]
+
+
+def _hubs(star: Index, group: Index, n_stars: int) -> Mask:
+    """Eliminating a star costs its depth squared; keeping it costs its frames' star count."""
+    depth = np.bincount(star, minlength=n_stars)
+    stars_per_group = total(star, np.bincount(group)[group], n_stars) / np.maximum(depth, 1)
+    return depth > np.maximum(_MIN_HUB_DEPTH, _HUB_SHARE * stars_per_group)
+
+
+def _blocks(ellipse: Array) -> Array:
+    """(3, n) rows of xx, yy and xy as (n, 2, 2) matrices."""
+    return np.ascontiguousarray(ellipse[[0, 2, 2, 1]].T).reshape(-1, 2, 2)
+
+
+def _square_roots(ellipse: Array) -> Array:
+    """(n, 2, 2) upper triangles R, with R.T @ R equal to each of (3, n) ellipses."""
+    xx, yy, xy = ellipse
+    root = np.sqrt(xx)
+    rest = np.sqrt(yy - xy * xy / xx)
+    return np.column_stack([root, xy / root, np.zeros_like(root), rest]).reshape(-1, 2, 2)
+
+
+def _one_per_row(blocks: Array, column: Index, count: int) -> sparse.bsr_array:
+    """A matrix of ``count`` block columns, with (n, 2, k) blocks: one in each block row."""
+    shape = (2 * len(blocks), count * blocks.shape[2])
+    return sparse.bsr_array((blocks, column, np.arange(len(blocks) + 1)), shape)
+
+
+def _sum_by_star(star: Index, blocks: Array, chosen: Mask) -> sparse.bsr_array:
+    """The matrix that sums the rows of each chosen star, and applies its (2, 2) block."""
+    rows = np.flatnonzero(chosen[star])
+    ends = np.cumsum(np.bincount(star, minlength=chosen.size)[chosen])
+    shape = (2 * ends.size, 2 * star.size)
+    return sparse.bsr_array((blocks.take(star[rows], 0), rows, np.append(0, ends)), shape)
+
+
+def _gram(a: sparse.bsr_array, b: sparse.bsr_array) -> sparse.bsr_array:
+    """``a.T @ b``, by dense arithmetic where most frames see most stars."""
+    if a.nnz < _DENSE_SHARE * a.shape[0] * a.shape[1] or not a.nnz:
+        return a.T @ b
+    blocksize = (a.blocksize[1], b.blocksize[1])
+    return sparse.bsr_array(a.toarray().T @ b.toarray(), blocksize=blocksize)
+
+
+def _block_rows(matrix: sparse.bsr_array) -> Index:
+    return np.repeat(np.arange(matrix.indptr.size - 1), np.diff(matrix.indptr))
+
+
+def _diagonal_blocks(matrix: sparse.bsr_array, count: int, size: int) -> Array:
+    blocks = np.zeros((count, size, size))
+    if matrix.nnz:
+        blocks[matrix.indices] = matrix.data
+    return blocks
+
+
+def _entries(matrix: sparse.bsr_array, row: int, column: int) -> tuple[Index, Index, Array]:
+    """Those on and under the diagonal, once the matrix is put at this row and column."""
+    height, width = matrix.blocksize
+    top, left = row + height * _block_rows(matrix), column + width * matrix.indices
+    blocks = np.flatnonzero(top >= left)
+    i, j = np.indices((height, width), np.int32).reshape(2, -1)
+    rows, columns = (
+        (corner[blocks, None].astype(np.int32) + step).ravel()
+        for corner, step in [(top, i), (left, j)]
+    )
+    keep = rows >= columns
+    return rows[keep], columns[keep], matrix.data.take(blocks, 0).ravel()[keep]
+
+
+def _pattern(
+    model: Model,
+    direct: list[list[sparse.bsr_array]],
+    through: list[list[sparse.bsr_array]],
+    hubs: list[sparse.bsr_array],
+) -> Pattern:
+    """The whole matrix, ordered for elimination."""
+    (n_groups, n_terms), n_shared = model.terms.shape, model.coefficients.size
+    n_hubs, offsets = hubs[0].shape[0] // 2, [0, model.terms.size]
+    hub_offset = model.terms.size + n_shared
+    parts = []
+    for i, row in enumerate(offsets[: len(hubs)]):
+        parts += [_entries(hubs[i], hub_offset, row)]
+        for j, column in enumerate(offsets[: i + 1]):
+            parts += [_entries(block, row, column) for block in (direct[i][j], -through[i][j])]
+    rows, columns, values = (np.concatenate(values) for values in zip(*parts, strict=True))
+
+    first = np.concatenate([_block_rows(through[0][0]), hubs[0].indices])
+    second = np.concatenate([through[0][0].indices, n_groups + _block_rows(hubs[0])])
+    edges = first < second
+    tree = dissect(model.axes[:, 2], first[edges], second[edges], n_groups + n_hubs)
+    # The coefficients touch everything, so they are one node that goes last.
+    tree = [Branch(nodes + (nodes >= n_groups), children) for nodes, children in tree]
+    tree.append(Branch(np.array([n_groups]), [len(tree) - 1]))
+    return Pattern(
+        rows, columns, values, tree, np.repeat([n_terms, n_shared, 2], [n_groups, 1, n_hubs])
+    )

@@ -1,0 +1,88 @@
+"""Each measurement's residual from the weighted mean of its star.
+
+The arrays here have one column for each measurement or star, which keeps each component
+contiguous. So ellipses are (3, n): xx, yy and xy, with x east and y north.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ...core.ellipses import mean_variance
+from ...core.matches import Matches
+from ...core.segments import total
+from ...core.sphere import Array, dot, east_north
+
+_LEAST_FREEDOM = 1e-9  # keeps a measurement that is its star's whole weight from dividing by zero
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """With weights W, a star lies at ``C sum(W x)``, where ``C = inv(sum W)``."""
+
+    matches: Matches
+    position: Array  # (stars, 3): the origin of each star's own plane, at its first measurement
+    east: Array  # (stars, 3)
+    north: Array  # (stars, 3)
+    measured: Array  # (2, rows): x, in that plane
+    variance: Array  # (rows,): per axis
+    weight: Array  # (3, rows): W
+    star_ellipse: Array  # (3, stars): C
+    mean: Array  # (2, stars)
+    offset: Array  # (2, rows): the residual r
+    pull: Array  # (2, rows): W r
+    chi2: Array  # (rows,): r.T W r
+    freedom: Array  # (rows,): 1 - trace(W C) / 2, the share of its error that shows in r
+
+    @classmethod
+    def of(cls, matches: Matches, vector: Array, ellipse: Array) -> Self:
+        """From the (rows, 3) directions and (rows, 3) error ellipses of the measurements."""
+        position = vector.take(matches.first, 0)
+        east, north = east_north(position)
+        measured = np.array([dot(vector, axis.take(matches.star, 0)) for axis in (east, north)])
+        return cls(matches, position, east, north, measured, *_weigh(matches, measured, ellipse))
+
+    def reweighed(self, ellipse: Array) -> Self:
+        """The same measurements with other (rows, 3) error ellipses."""
+        geometry = self.matches, self.position, self.east, self.north, self.measured
+        return type(self)(*geometry, *_weigh(self.matches, self.measured, ellipse))
+
+    @property
+    def surprise(self) -> Array:
+        """(rows,): the chi-square of each measurement against the others of its star."""
+        return self.chi2 / self.freedom
+
+    @property
+    def star_vector(self) -> Array:
+        """(stars, 3): the mean direction of each star."""
+        return (
+            self.position + self.mean[0, :, None] * self.east + self.mean[1, :, None] * self.north
+        )
+
+
+def _weigh(matches: Matches, measured: Array, ellipse: Array) -> tuple[Array, ...]:
+    """The fields of `Residuals` that depend on the errors, in order."""
+
+    def sum_by_star(rows: Array) -> Array:
+        return np.array([total(matches.star, row, matches.n_stars) for row in rows])
+
+    weight = _inverted(np.ascontiguousarray(ellipse.T))
+    star_ellipse = _inverted(sum_by_star(weight))
+    mean = _times(star_ellipse, sum_by_star(_times(weight, measured)))
+    offset = measured - mean.take(matches.star, 1)
+    pull = _times(weight, offset)
+    used = weight * star_ellipse.take(matches.star, 1)
+    freedom = np.maximum(1 - (used[0] + used[1]) / 2 - used[2], _LEAST_FREEDOM)
+    chi2 = (pull * offset).sum(axis=0)
+    return mean_variance(ellipse), weight, star_ellipse, mean, offset, pull, chi2, freedom
+
+
+def _inverted(ellipse: Array) -> Array:
+    xx, yy, xy = ellipse
+    return np.array([yy, xx, -xy]) / (xx * yy - xy * xy)
+
+
+def _times(ellipse: Array, offset: Array) -> Array:
+    xx, yy, xy = ellipse
+    return np.array([xx * offset[0] + xy * offset[1], xy * offset[0] + yy * offset[1]])

@@ -1,0 +1,129 @@
+"""Solving with matches of which some may be wrong."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...core.arrays import Mask
+from ...core.ellipses import mean_variance
+from ...core.matches import Links, Matches
+from ...core.segments import linked_sets, total
+from ...core.sphere import Array
+from ..problem import Problem
+from ..state import TIED, State
+from .steps import (
+    normal_equations,
+    residuals_of,
+    solved,
+    take_step,
+    with_learned_noise,
+    with_learned_priors,
+)
+
+_WRONG_CHI2 = 25.0  # five sigma, which rejects a match
+_SOFT_CHI2 = 9.0  # three sigma, where its weight starts to fall
+_MEDIAN_CHI2 = 2 * np.log(2)  # of two degrees of freedom
+_MOST_STEPS = 15
+# Weights first fall as 1 / chi2, which is slow but sure to start in the right place, and after
+# these steps by this higher power, which shakes off the outliers.
+_GENTLE_STEPS, _HARSH_POWER = 3, 1.5
+_SMALL_STEP = 0.5  # sigma
+# Frames that lock to one reference star are at first solved apart, which is far quicker. That
+# counts the star's error once for each frame, which matters only if there are more than these.
+_FEW_FRAMES = 24
+# A wrong match pulls its star, and makes the others look wrong. So only those within this share of
+# the star's worst chi-square go at a time.
+_WORST_SHARE = 0.7
+
+
+def add_links(problem: Problem, state: State, links: Links) -> State:
+    """Join the linked sources to the stars that are known, and solve for the groups they lock."""
+    if state.solution is not None and problem.survey.settings.robust:
+        state = replace(state, priors=state.priors.loosened(_may_move_far(problem, state, links)))
+    matches = _merged(problem, state.matches, links)
+    extra_variance = np.zeros(problem.source_group.size)
+    extra_variance[links.first] = extra_variance[links.second] = links.scatter / 2
+    return solve_robustly(problem, state.with_matches(problem, matches), extra_variance)
+
+
+def _may_move_far(problem: Problem, state: State, links: Links) -> Mask:
+    """(groups,): those in a set that has found two stars or more. One star trusts the prior."""
+    assert state.solution
+    group_set, group = np.append(state.group_set, TIED), problem.source_group
+    is_lone = np.append(~state.solution.active, False)[group[links.second]]
+    moving = group_set[group[np.append(links.first, links.second[is_lone])]]
+    return (np.bincount(moving, minlength=group_set.size) > 1)[state.group_set]
+
+
+def _merged(problem: Problem, matches: Matches, links: Links) -> Matches:
+    """The stars that the old matches and the new links make together."""
+    n_sources = problem.source_group.size
+    apart = links.second >= problem.n_detections
+    if problem.survey.settings.reference_only:
+        star, source = matches.star, matches.source
+    else:
+        uses = np.bincount(np.concatenate([links.first, links.second, matches.source]))
+        apart &= (uses[links.second] <= _FEW_FRAMES) & (uses[links.first] == 1)
+        first = np.append(links.first[~apart], matches.source)
+        second = np.append(links.second[~apart], matches.source[matches.first][matches.star])
+        source = np.flatnonzero(np.bincount(np.append(first, second)))
+        star = linked_sets(first, second, n_sources)[source]
+    pair = n_sources + np.tile(np.arange(apart.sum()), 2)
+    source = np.concatenate([source, links.first[apart], links.second[apart]])
+    return Matches.of(np.append(star, pair), source)
+
+
+def solve_robustly(problem: Problem, state: State, extra_variance: Array) -> State:
+    """Iteratively reweighted least squares, after which the matches that disagree are dropped.
+
+    A match's variance is multiplied by ``max(chi2 / 9, 1)``, where chi2 is in units of the median
+    if the errors are too small. A group that loses most of its matches loses all: the rest would
+    fit whether right or not.
+
+    Parameters
+    ----------
+    extra_variance : (sources,) ndarray
+        Added to each source's error, for misfits that the model or the errors do not yet cover.
+    """
+    matches, extra_variance = state.matches, extra_variance[state.matches.source]
+    variance = mean_variance(state.noise.ellipse.take(matches.source, 0)) + extra_variance
+    inflation = np.ones(len(matches))
+    for number in range(1, _MOST_STEPS + 1):
+        added = extra_variance + variance * (inflation - 1)
+        step = take_step(problem, state, normal_equations(problem, state, added), added)
+        # Against the rest of the star, as if this match had its full weight.
+        freedom = step.residuals.freedom
+        chi2 = step.residuals.surprise / (1 - freedom + freedom / inflation)
+        chi2 /= max(np.median(chi2) / _MEDIAN_CHI2, 1)
+        settled = chi2.max() < _WRONG_CHI2 if number == 1 else step.size < _SMALL_STEP
+        if (settled and step.linear_error < 1) or number == _MOST_STEPS:
+            state = solved(step)
+            break
+        state = replace(step.state, factored=None)  # two factors at once are too large
+        del step
+        inflation = np.maximum(chi2 / _SOFT_CHI2, 1) ** (
+            _HARSH_POWER if number > _GENTLE_STEPS else 1
+        )
+
+    if problem.survey.settings.robust:
+        state = with_learned_priors(state)[0]
+    good, group = chi2 < _WRONG_CHI2, problem.source_group[matches.source]
+    good &= (total(group, good) >= np.bincount(group) / 2)[group]
+    state = state.with_matches(problem, matches.keeping(good))
+    if not len(state.matches):
+        return state
+    return with_learned_noise(problem, state, residuals_of(problem, state, state.matches))[0]
+
+
+def agreeing(problem: Problem, state: State, given: Matches) -> Matches:
+    """Those of the user's matches that agree with a solution, now that their errors are known."""
+    assert state.solution
+    active = np.append(state.solution.active, True)
+    matches = given.keeping(active[problem.source_group[given.source]])
+    while len(matches):
+        surprise = residuals_of(problem, state, matches).surprise
+        worst = np.maximum.reduceat(surprise, matches.first)[matches.star]
+        if not (wrong := (surprise > _WRONG_CHI2) & (surprise > _WORST_SHARE * worst)).any():
+            break
+        matches = matches.keeping(~wrong)
+    return matches

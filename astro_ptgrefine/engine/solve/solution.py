@@ -1,0 +1,44 @@
+"""What a solve tells besides the values of the unknowns: how well they are known."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...core.arrays import Mask
+from ...core.sphere import Array
+from .cholesky import Cholesky
+from .residuals import Residuals
+
+
+@dataclass(frozen=True)
+class Factored:
+    """The matrix of a solve. It is by far the largest thing that a run holds."""
+
+    factor: Cholesky
+    response: Array  # (unknowns, terms): their derivatives by the mean that all priors share
+
+
+@dataclass(frozen=True)
+class Solution:
+    residuals: Residuals
+    active: Mask  # (groups,): those that have matches
+    prior_weight: Array  # (groups, terms): the inverse variances that were used
+    covariance: Array  # (groups, terms, terms): of each group's terms
+    own_information: Array  # (groups, terms, terms): from its stars, were their positions exact
+
+    @property
+    def variance(self) -> Array:
+        """(groups, terms): the diagonal of `covariance`."""
+        return np.einsum("gii->gi", self.covariance)
+
+    @cached_property
+    def local_covariance(self) -> Array:
+        """(groups, terms, terms): against the frames nearby, rather than against the sky."""
+        prior = self.prior_weight[:, :, None] * np.eye(self.prior_weight.shape[1])
+        return np.linalg.inv(self.own_information + prior).astype(float, copy=False)
+
+    @property
+    def fitted_terms(self) -> Array:
+        """(groups,): the degrees of freedom taken from the stars, ``trace(I - covariance W)``."""
+        return (1 - self.variance * self.prior_weight).sum(axis=1) * self.active

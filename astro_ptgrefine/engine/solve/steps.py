@@ -1,0 +1,167 @@
+"""Gauss-Newton steps on the unknowns of all groups at once, and on the priors and errors."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.arrays import Mask
+from ...core.ellipses import widened
+from ...core.matches import Matches
+from ...core.sphere import Array, dot
+from ...core.survey import TWIST
+from ..motions import drift
+from ..problem import Problem
+from ..state import State
+from .noise import learn_noise
+from .normal import NormalEquations
+from .priors import learn_priors
+from .residuals import Residuals
+from .solution import Factored, Solution
+
+# A change is the number of sigma by which another step would move the solution. This much is lost
+# in the noise. Small problems, of few detections, are cheap to take further.
+SETTLED = 0.3
+_POLISHED, _FEW_DETECTIONS = 0.02, 10_000
+_MOST_STEPS, _MOST_PRIOR_STEPS = 10, 3
+# What counts as a change of one sigma, when it is: the move that new priors give the groups most
+# affected; the change in the log variances; the error of a linear step, in centroid errors; and
+# with robust=False, where the answer is to be exact, the last step itself.
+_PRIOR_MOVE, _NOISE_CHANGE, _LINEAR_ERROR, _PLAIN_STEP = 2.0, 1 / 3, 0.1, 0.01
+
+
+class Step(NamedTuple):
+    """One linear solve."""
+
+    state: State  # moved, and with the factor; its solution is still the earlier one
+    residuals: Residuals
+    active: Mask
+    prior_weight: Array
+    own_information: Array
+    size: float  # the largest move of a group, in sigma
+    linear_error: float  # what a linear step that large gets wrong, in centroid errors
+
+
+def residuals_of(
+    problem: Problem, state: State, matches: Matches, extra_variance: Array | float = 0.0
+) -> Residuals:
+    """At the middle epoch, with the errors in use and a (rows,) variance on top of them."""
+    step, variance = drift(problem.motions, problem.survey.detections.frame, matches)
+    ellipse = widened(state.noise.ellipse.take(matches.source, 0), variance + extra_variance)
+    return Residuals.of(matches, state.vectors.take(matches.source, 0) + step, ellipse)
+
+
+def normal_equations(
+    problem: Problem, state: State, extra_variance: Array | float = 0.0
+) -> NormalEquations:
+    residuals = residuals_of(problem, state, state.matches, extra_variance)
+    return NormalEquations(state.model, problem.survey.detections, residuals)
+
+
+def take_step(
+    problem: Problem, state: State, normal: NormalEquations, extra_variance: Array | float = 0.0
+) -> Step:
+    """Solve ``(N + W) x = rhs - W (origin - prior mean)``, with the state's prior weights W."""
+    origin, priors = normal.origin, state.priors
+    shape, n_terms = origin.terms.shape, origin.terms.size
+    of_distortion = origin.distortion.prior_variance if origin.distortion else []
+    weight = normal.prior_weight(np.append(priors.variance, of_distortion))
+    term_weight = weight[:n_terms].reshape(shape)
+    active = (
+        np.bincount(problem.source_group[state.matches.source], minlength=shape[0] + 1)[:-1] > 0
+    )
+
+    # The first column is for the step, and the others for its response to the priors' mean.
+    rhs = np.zeros((normal.n_unknowns, 1 + shape[1]))
+    from_prior = np.append(origin.terms - priors.mean, origin.coefficients)
+    rhs[: weight.size, 0] = normal.rhs - weight * from_prior
+    pull = term_weight * ~priors.held * active[:, None]
+    rhs[:n_terms, 1:] = (pull[:, :, None] * np.eye(shape[1])).reshape(n_terms, -1)
+    factor = normal.factor(weight)
+    solved = factor.solve(rhs)
+    if not np.isfinite(solved).all():
+        raise np.linalg.LinAlgError("The normal equations have no finite solution.")
+
+    moved = solved[:n_terms, 0].reshape(shape)
+    coefficients = origin.coefficients + solved[n_terms : weight.size, 0]
+    model = replace(origin, terms=origin.terms + moved, coefficients=coefficients)
+    state = replace(state.with_model(problem, model), factored=Factored(factor, solved[:, 1:]))
+    residuals = residuals_of(problem, state, state.matches, extra_variance)
+
+    moved = moved[active]
+    size2 = dot(moved, np.einsum("gij,gj->gi", normal.own_information[active], moved))
+    turn, shift = np.abs(moved[:, TWIST:]).sum(axis=1), np.hypot(moved[:, 0], moved[:, 1])
+    second_order = (turn + shift) * (shift + turn * np.median(model.frames.radius))
+    size = float(np.sqrt(max(size2.max(), 0)))
+    linear_error = float(second_order.max() / np.sqrt(residuals.variance.min()))
+    return Step(state, residuals, active, term_weight, normal.own_information, size, linear_error)
+
+
+def solved(step: Step) -> State:
+    """The state after a step, with the covariance of each group."""
+    assert step.state.factored
+    covariance = step.state.factored.factor.inverse_blocks(*step.prior_weight.shape)
+    solution = Solution(
+        step.residuals, step.active, step.prior_weight, covariance, step.own_information
+    )
+    return replace(step.state, solution=solution)
+
+
+def with_learned_priors(state: State) -> tuple[State, float]:
+    """Also returns the change that the new priors will bring."""
+    assert state.solution
+    assert state.factored
+    terms = state.model.terms
+    response = state.factored.response[: terms.size].reshape(*terms.shape, -1)
+    priors, move = learn_priors(state.priors, terms, state.solution, response)
+    return replace(state, priors=priors), move / _PRIOR_MOVE
+
+
+def with_learned_noise(problem: Problem, state: State, residuals: Residuals) -> tuple[State, float]:
+    """Also returns the change that the new errors will bring."""
+    assert state.solution
+    survey = problem.survey
+    noise, residuals, change = learn_noise(
+        state.noise,
+        residuals,
+        drift(problem.motions, survey.detections.frame, residuals.matches)[1],
+        state.solution.fitted_terms.sum() + state.model.coefficients.size,
+        keep_given=not survey.settings.robust,
+    )
+    solution = replace(state.solution, residuals=residuals)
+    return replace(state, noise=noise, solution=solution), change / _NOISE_CHANGE
+
+
+def tolerance(problem: Problem) -> float:
+    """The change under which the solution is final."""
+    return _POLISHED if problem.n_detections < _FEW_DETECTIONS else SETTLED
+
+
+def solve(problem: Problem, state: State) -> tuple[State, float]:
+    """One step of the unknowns, the priors and the errors; and the change that is still to come."""
+    normal = normal_equations(problem, state)
+    if not problem.survey.settings.robust:
+        step = take_step(problem, state, normal)
+        return solved(step), step.size / _PLAIN_STEP
+    for _ in range(_MOST_PRIOR_STEPS):
+        state = replace(state, factored=None)  # two factors at once are too large for some runs
+        step = take_step(problem, state, normal)
+        (state, from_priors), linear_error = with_learned_priors(solved(step)), step.linear_error
+        del step
+        if from_priors < tolerance(problem):
+            break
+    assert state.solution
+    state, from_noise = with_learned_noise(problem, state, state.solution.residuals)
+    return state, max(from_priors, from_noise, linear_error / _LINEAR_ERROR)
+
+
+def settle(problem: Problem, state: State) -> State:
+    """Solve again with the matches as they are, until nothing moves."""
+    if not len(state.matches):
+        return state
+    for _ in range(_MOST_STEPS):
+        state = replace(state, factored=None)
+        state, change = solve(problem, state)
+        if change < tolerance(problem):
+            break
+    return replace(state, converged=state.converged and change < SETTLED)

@@ -1,0 +1,82 @@
+"""All that changes during a run. A step never alters a state: it returns a new one."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ..core.arrays import Index, Mask
+from ..core.ellipses import major_variance
+from ..core.matches import Matches
+from ..core.segments import linked_sets
+from ..core.sphere import Array
+from .problem import Problem
+from .solve.model import Model, initial_model
+from .solve.noise import Noise, initial_noise
+from .solve.priors import Priors, initial_priors
+from .solve.solution import Factored, Solution
+
+TIED = 0  # the number of the set that holds the reference, whether or not it has any frames
+
+
+@dataclass(frozen=True)
+class State:
+    model: Model  # the value of every unknown
+    vectors: Array  # (sources, 3): where the model puts them
+    priors: Priors
+    noise: Noise
+    matches: Matches
+    group_set: Index  # (groups,): the set that the matches put each group in
+    exposed: Mask  # (detections,): known to be fixed on the detector, and so no stars
+    solution: Solution | None = None  # the last one, which may be that of earlier matches
+    factored: Factored | None = None  # its matrix, kept only until the matches change
+    converged: bool = True
+
+    def with_model(self, problem: Problem, model: Model) -> Self:
+        seen = problem.survey.detections
+        placed = model.place(seen.frame, seen.pixel, seen.vector)
+        vectors = np.concatenate([placed, problem.motions.reference.vector])
+        return replace(self, model=model, vectors=vectors)
+
+    def with_matches(self, problem: Problem, matches: Matches) -> Self:
+        group_set = _label_sets(problem, matches)
+        solution = self.solution if len(matches) else None
+        return replace(self, matches=matches, group_set=group_set, solution=solution, factored=None)
+
+    @property
+    def is_locked(self) -> Mask:
+        """(groups,): whether each shares stars with the reference or with another group."""
+        return (np.bincount(self.group_set)[self.group_set] > 1) | (self.group_set == TIED)
+
+    @property
+    def n_loose_sets(self) -> int:
+        """The sets that are not tied to the reference, counting single groups."""
+        return int(self.group_set.max())
+
+    def matching_variance(self, problem: Problem) -> Array:
+        """(sources,): the variance along the worst axis, with all that can part two sources."""
+        frame = problem.survey.detections.frame
+        more = np.append(problem.rounding_variance[frame], problem.motions.epoch_variance)
+        return major_variance(self.noise.ellipse) + more
+
+
+def initial_state(problem: Problem) -> State:
+    """Every frame where its input WCS puts it, with nothing matched."""
+    priors = initial_priors(problem)
+    return State(
+        initial_model(problem.survey),
+        problem.input_vectors,
+        priors,
+        initial_noise(problem, may_shrink=not priors.is_given.any()),
+        Matches.empty(),
+        TIED + 1 + np.arange(problem.survey.n_groups),
+        np.zeros(problem.n_detections, bool),
+    )
+
+
+def _label_sets(problem: Problem, matches: Matches) -> Index:
+    """The connected components of the graph whose edges are shared stars."""
+    n_nodes = problem.survey.n_groups + 1
+    node = (problem.source_group[matches.source] + 1) % n_nodes  # the reference comes first
+    joins = np.flatnonzero((matches.star[1:] == matches.star[:-1]) & (node[1:] != node[:-1]))
+    return linked_sets(node[joins], node[joins + 1], n_nodes)[1:]

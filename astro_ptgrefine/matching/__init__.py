@@ -1,1 +1,0 @@
-"""Which detections are the same star. Arrays in, arrays out."""

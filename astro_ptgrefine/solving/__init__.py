@@ -1,1 +1,0 @@
-"""The global least-squares solution. Arrays in, arrays out."""
