@@ -124,6 +124,7 @@ def iterate(problem: Problem, plan: Plan) -> State:
     """
     state, seeds = initial_state(problem), plan.links
     fewest_sets, has_joined, is_stable = state.n_loose_sets, True, False
+    earlier: list[int] = []
     for number in count(1):
         was_stable, links = is_stable, Links.joined()
         if has_joined or was_stable:
@@ -143,10 +144,13 @@ def iterate(problem: Problem, plan: Plan) -> State:
         state, change = solve(problem, state)
         _log_round(number, len(links), state, change)
 
-        same_matches = _are_alike(before, state.matches)
-        is_stable = change < SETTLED and (
-            same_matches or (was_easy and _hardly_moved(problem, state, places))
+        stays = _are_alike(before, state.matches) or (
+            was_easy and _hardly_moved(problem, state, places)
         )
+        # Matches that have been seen before would only come round again.
+        fingerprint = hash(state.matches.source.tobytes())
+        is_stable = (stays and change < SETTLED) or fingerprint in earlier[:-1]
+        earlier.append(fingerprint)
         has_joined, fewest_sets = (
             state.n_loose_sets < fewest_sets,
             min(state.n_loose_sets, fewest_sets),

@@ -88,7 +88,10 @@ def audit(problem: Problem, state: State) -> Audit:
         bonds = list_bonds(problem, state.matches, shuffle=number)
         a, b, key = group[bonds.first], group[bonds.second], bonds.first * group.size + bonds.second
         rows = np.flatnonzero(~is_cut[a] & ~is_cut[b] & ~np.isin(key, heard))
-        rows = rows[strongest_tree(part[a[rows]], part[b[rows]], bonds.strength[rows])]
+        # After an objection the reference is asked first, as other frames may share the fault.
+        is_witness = (b == n_groups) & (bonds.strength >= _DECIDING_STARS) & (number > 0)
+        merit = bonds.strength + is_witness * len(state.matches)
+        rows = rows[strongest_tree(part[a[rows]], part[b[rows]], merit[rows])]
         if not rows.size:
             break
         a, b, heard = a[rows], b[rows], np.append(heard, key[rows])

@@ -1,6 +1,6 @@
 """Bonds: the pairs of frames, or of a frame and the reference, that hold a solution together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -84,9 +84,12 @@ def lists_of(problem: Problem, state: State, boxes: Boxes, bonds: Bonds) -> Bond
 
     def as_list(bond: Index, source: Index, step: Array | float = 0.0) -> StarList:
         z = own.project(bond, state.vectors.take(source, 0) + step)
-        return StarList(bond, source, z, variance[source])
+        return StarList(bond, source, source, z, variance[source])
 
     probes, seen = (as_list(*ranges(first_row[f], counts[f])) for f in (bonds.first, bonds.second))
+    # Between frames of different dates, stars have moved.
+    span = motions.years[bonds.first[seen.trial]] - motions.years[bonds.second[seen.trial]]
+    seen = replace(seen, variance=seen.variance + motions.typical_variance * span**2)
     tied = np.flatnonzero(bonds.second == n_frames)
     ball, entry = ball_members(problem.reference_tree, own.centre[tied], own.chord[tied])
     step = motions.motion.take(entry, 0) * motions.years[bonds.first[tied[ball]], None]

@@ -16,7 +16,6 @@ from .reference import ENOUGH_STARS, finds_too_few
 
 # Two chips disagree by this many sigma and this many pixels. Less is left to the error bars.
 _SIGNIFICANT, _LEAST_PIXELS = 4.0, 0.25
-_NEIGHBOUR_ERRORS = 1
 _VAGUEST_LEADER = 3  # times the variance of the group's best chip
 _NEAREST_FRAMES = 4  # that are asked whether they cover a source
 _INNER_SHARE = 0.8  # of a frame's area: a circle this large lies nearly all within a square
@@ -71,7 +70,7 @@ def disagreement(group: Index, problem: Problem, state: State) -> Array:
     local = state.solution.local_covariance
     variance = np.add(*(model.variance_at(local, np.repeat(own_group[f], 5), here) for f in (a, b)))
     variance, apart2 = (
-        _NEIGHBOUR_ERRORS * variance.reshape(-1, 5),
+        variance.reshape(-1, 5),
         dot(there - here, there - here).reshape(-1, 5),
     )
     least2 = np.maximum(

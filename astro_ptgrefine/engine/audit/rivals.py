@@ -11,7 +11,7 @@ import numpy as np
 from ...core.arrays import Index, Mask
 from ...core.matches import Links
 from ...core.pairs import Plane, as_plane, squared
-from ...core.segments import place_in_run, ranges
+from ...core.segments import medians, place_in_run, ranges
 from ...core.sphere import Array
 from ..problem import Problem
 from ..search.boxes import Boxes
@@ -26,6 +26,7 @@ _FEWEST_STARS = 3  # that can make a rival
 # An offset within this many sigma of the lock is the lock itself. So is one within a pixel: it may
 # be a cluster that has moved against the field, and either is far better than the input WCS.
 _SAME_SIGMAS, _SAME_PIXELS = 5, 1.0
+_LOOSE_FIT_CHI2 = 4  # a rival must also lie two sigma of its own scatter away
 _DEPTH, _REPEAT_DEPTH = 60, 30  # stars of each list, for a rival of each kind
 _REPEAT_TWIST = 1e-5  # radians: a pattern repeats at the twist that it has
 # A frame may repeat itself if this many of its brightest matched sources are sampled, and
@@ -209,9 +210,17 @@ def _search(
     locks = find_locks(
         probes, replace(targets, z=targets.z - by_header[targets.trial]), scope, is_elsewhere
     )
+    # A loose fit can gather the pairs on all sides of the lock, and be the lock again.
+    trial, shift = probes.trial[locks.probe], locks.shift + by_header
+    moved2 = medians(
+        trial, squared(shift[trial] + locks.turn[trial] * probes.z[locks.probe]), bond.size
+    )
+    is_rival = (locks.evidence > WHERE_EXPECTED) & (
+        moved2 > least2 + _LOOSE_FIT_CHI2 * locks.scatter
+    )
     return [
-        (int(bond[k]), Answer(locks.shift[k] + by_header[k], locks.turn[k], locks.scatter[k]))
-        for k in np.flatnonzero(locks.evidence > WHERE_EXPECTED)
+        (int(bond[k]), Answer(shift[k], locks.turn[k], locks.scatter[k]))
+        for k in np.flatnonzero(is_rival)
     ]
 
 

@@ -75,6 +75,9 @@ def sharpen(
     mean_density = scope.density[np.arange(n_trials), longer]
     density = np.maximum(mean_density[trial], _local_density(lists, votes, scope, longer))
 
+    # A clump is one chance of a match, however many of its sources take it.
+    clump = np.unique(probes.clump[votes.probe] * n_trials + trial, return_inverse=True)[1]
+
     halvings = np.clip(np.ceil(np.log2(cell / sigma)), 1, _MOST_HALVINGS)
     best, summed = np.full((2, n_trials), -np.inf)
     scatter, matched = np.zeros(n_trials), np.zeros(trial.size, bool)
@@ -93,7 +96,8 @@ def sharpen(
         ratio *= _is_best(votes.probe, ratio, len(probes)) & _is_best(
             votes.target, ratio, len(targets)
         )
-        evidence = log_likelihood_ratio(trial, ratio, sizes.min(axis=1)) - fit.occam_penalty
+        counted = ratio * _is_best(clump, ratio, len(probes))
+        evidence = log_likelihood_ratio(trial, counted, sizes.min(axis=1)) - fit.occam_penalty
         evidence[(tolerance2 * mean_density > _WIDEST_TOLERANCE) | (step > halvings + 1)] = -np.inf
         better, summed = evidence > best, np.logaddexp(summed, evidence)
         best = np.maximum(best, evidence)

@@ -16,14 +16,15 @@ from ..state import TIED, State
 from .boxes import Boxes
 from .lists import StarList
 
-# Sources of one set that are closer than this stand for one star: they are its copies in frames of
-# one group that overlap, or its pieces. Each would count a chance match again.
+# Sources of one set that are closer than this would count one chance match several times.
 _ONE_STAR_PIXELS = 2.0
+_CELLS_ACROSS = 16  # that distance, so that no cell holds two resolved sources
 
 
 @dataclass(frozen=True)
 class Stars(Rows):
     source: Index  # the detection or reference star that stands for it
+    clump: Index
     vector: Array  # (n, 3)
     motion: Array  # (n, 3): per year
     variance: Array  # per axis
@@ -54,7 +55,10 @@ class Field:
         z = boxes.project(box, vector)
         keep = np.flatnonzero(boxes.holds(box, z))
         row = row[keep]
-        return StarList(box[keep], self.stars.source[row], z[keep], self.stars.variance[row])
+        stars = self.stars
+        return StarList(
+            box[keep], stars.source[row], stars.clump[row], z[keep], stars.variance[row]
+        )
 
 
 def frame_field(problem: Problem, state: State, usable: Mask) -> Field:
@@ -75,9 +79,10 @@ def frame_field(problem: Problem, state: State, usable: Mask) -> Field:
     rows = rows[np.argsort(rank[rows])]
     star_set = state.group_set[problem.source_group[:n]]
     apart = _ONE_STAR_PIXELS * survey.frames.pixel_scale[frame[rows]]
-    rows = rows[first_of_copies(set_apart(vector.take(rows, 0), star_set[rows]), apart)]
+    kept, clump = thin(set_apart(vector.take(rows, 0), star_set[rows]), frame[rows], apart)
+    rows, clump = rows[kept], rows[clump]
     still = np.zeros((rows.size, 3))
-    stars = Stars(rows, vector.take(rows, 0), still, variance[rows], star_set[rows])
+    stars = Stars(rows, clump, vector.take(rows, 0), still, variance[rows], star_set[rows])
     return Field.of(stars, is_ranked=is_ranked)
 
 
@@ -86,15 +91,29 @@ def reference_field(problem: Problem, state: State) -> Field:
     rows = np.argsort(key)
     source = problem.n_detections + rows
     variance, tied = state.matching_variance(problem)[source], np.full(rows.size, TIED)
-    stars = Stars(source, motions.reference.vector[rows], motions.motion[rows], variance, tied)
+    stars = Stars(
+        source, source, motions.reference.vector[rows], motions.motion[rows], variance, tied
+    )
     return Field.of(stars, is_ranked=is_ranked)
 
 
-def first_of_copies(points: Array, apart: Array) -> Index:
-    """The rows of (n, 3) points, in order, that have no earlier point within ``apart``."""
+def thin(points: Array, frame: Index, apart: Array) -> tuple[Index, Index]:
+    """Deal with (n, 3) points, best first, that have an earlier point within ``apart``.
+
+    If that is from another frame, the later one is a copy of the same star, as where the frames of
+    a group overlap, and is dropped. Within one frame they are a double, or pieces, and both stay.
+
+    Returns
+    -------
+    The rows that stay, in order; and for each, the earliest row of its clump.
+    """
     if not len(points):
-        return np.zeros(0, np.intp)
+        return frame, frame
     # One point for each small cell comes first, as a deep pile would have too many pairs.
-    cell = grid_cells(points, apart / 4)
+    cell = grid_cells(points, apart / _CELLS_ACROSS)
     rows = np.sort(where_highest(cell, -np.arange(cell.size), cell.max() + 1))
-    return np.delete(rows, np.maximum(*close_pairs(points.take(rows, 0), apart[rows] ** 2 / 2)))
+    earlier, later = np.sort(close_pairs(points.take(rows, 0), apart[rows] ** 2 / 2), axis=0)
+    clump = rows.copy()
+    np.minimum.at(clump, later, rows[earlier])
+    copies = later[frame[rows[earlier]] != frame[rows[later]]]
+    return np.delete(rows, copies), np.delete(clump, copies)
