@@ -18,7 +18,7 @@ _HASH = np.array([0x1E3779B97F4A7C15, 0x42B2AE3D27D4EB4F, 0x165667B19E3779F9])
 
 def quick_tree(points: Array) -> KDTree:
     """A tree that is fast to build, for a single pass."""
-    return KDTree(points, leafsize=24, balanced_tree=False, compact_nodes=False)
+    return KDTree(points, leafsize=24, balanced_tree=False)
 
 
 def set_apart(vectors: Array, label: Index) -> Array:

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from enum import IntEnum, auto
 
 import numpy as np
-from scipy.special import gammainc
+from scipy.special import bdtrc, gammainc
 
 from ..core.arrays import Index, Mask
 from ..core.ellipses import major_variance
-from ..core.pairs import quick_tree
-from ..core.segments import linked_sets, total
+from ..core.pairs import as_plane, quick_tree, window_pairs
+from ..core.segments import linked_sets, ranges, total
 from ..core.sphere import Array, dot
 from ..core.survey import Survey
 
@@ -26,7 +26,10 @@ _LEAST_TWINS = 3
 _UNKNOWN_VARIANCE = 0.03  # square pixels: generous for a centroid that has no error
 # Twins lie within four sigma. Stated errors can be far off, so that distance is kept between a
 # third of a pixel and the diagonal of one. These are squares.
-_TWIN_CHI2, _TWIN_PIXELS2 = 16, (0.1, 2.1)
+_TWIN_CHI2, _TWIN_PIXELS2 = 16, np.array([0.1, 2.1])
+# Things such as branches flutter by more than their errors. That is measured in rings with these
+# edges in pixels, on up to this many pairs of frames.
+_RING_EDGES, _FLUTTER_PAIRS = 0.35 * 2.0 ** np.arange(5), 12
 # Two measurements of a star are seldom this close, but those of a hot pixel are.
 _TIGHT_CHI2, _TIGHT_PIXELS2 = 2, 0.06
 # A spot is exposed once the chi-square of its pairs on the sky exceeds that on the detector by
@@ -45,12 +48,6 @@ class Trust(IntEnum):
     NEARBY = auto()  # and then too, unless they coincide more closely than stars would
     FULL = auto()
 
-    def twin_distance2(self, variance: Array) -> Array:
-        """Squared pixels within which two detections of this summed variance may not match."""
-        if self is Trust.NEARBY:
-            return np.minimum(_TIGHT_CHI2 * variance, _TIGHT_PIXELS2)
-        return np.clip(_TWIN_CHI2 * variance, *_TWIN_PIXELS2) * (self is not Trust.FULL)
-
 
 @dataclass(frozen=True)
 class FixedPattern:
@@ -58,7 +55,15 @@ class FixedPattern:
     spot: Index  # (detections,): a label that twins share
     suspect: Mask  # (detections,)
     pixel_variance: Array  # (detections,): a generous one, in square pixels
+    reach2: Array  # (detections,): two are twins within the sum of theirs, in square pixels
     whole_pixels: Mask  # (frames,)
+
+    def twin_distance2(self, trust: Trust, a: Index, b: Index) -> Array:
+        """Squared pixels within which these pairs of detections may not match."""
+        if trust is Trust.NEARBY:
+            variance = self.pixel_variance[a] + self.pixel_variance[b]
+            return np.minimum(_TIGHT_CHI2 * variance, _TIGHT_PIXELS2)
+        return (self.reach2[a] + self.reach2[b]) * (trust is not Trust.FULL)
 
 
 def has_whole_pixels(survey: Survey) -> Mask:
@@ -75,19 +80,44 @@ def find_fixed_pattern(survey: Survey) -> FixedPattern:
     variance = np.maximum(variance, whole_pixels[seen.frame] / 12)
 
     place = np.argsort(quick_tree(frames.centre).indices)  # neighbours have nearby places
-    twins = _twins(survey, variance, place // _BLOCK, place % _BLOCK)
+    reach2 = np.clip(_TWIN_CHI2 * variance, *_TWIN_PIXELS2 / 2)
+    reach2 = np.maximum(reach2, _flutter(survey, np.argsort(place)) ** 2 / 2)
+    twins = _twins(survey, reach2, place // _BLOCK, place % _BLOCK)
     if twins.size and len(frames) > _BLOCK:  # distant frames expose them soonest
         n_blocks = -(-len(frames) // _BLOCK)
-        distant = _twins(survey, variance, place % n_blocks, place // n_blocks)
+        distant = _twins(survey, reach2, place % n_blocks, place // n_blocks)
         twins = np.concatenate([twins, distant], axis=1)
     flux, suspect = seen.flux[twins], np.zeros(len(seen), bool)
     # The brighter of a pair is the star that burnt the other in.
     suspect[twins[~(flux > ECHO_RATIO * np.abs(flux[::-1]))]] = True
     spot = linked_sets(twins[0], twins[1], len(seen)) if twins.size else np.arange(len(seen))
-    return FixedPattern(twins, spot, suspect, variance, whole_pixels)
+    return FixedPattern(twins, spot, suspect, variance, reach2, whole_pixels)
 
 
-def _twins(survey: Survey, variance: Array, block: Index, seat: Index) -> Index:
+def _flutter(survey: Survey, order: Index) -> float:
+    """The pixels out to which sources crowd round those of another frame on the detector, or 0.
+
+    That is the edge of the widest ring which is significantly denser than the next, of four times
+    its area. A small dither puts stars on one side of a ring, so only the emptier half counts.
+    ``order`` lists the frames so that those half the list apart are far apart on the sky.
+    """
+    half, pixel = order.size // 2, as_plane(survey.detections.pixel)
+    first = np.unique(np.linspace(0, half - 1, min(half, _FLUTTER_PAIRS)).astype(np.intp))
+    (pair, a), (other_pair, b) = (
+        ranges(survey.first_detection[frames], survey.counts[frames])
+        for frames in (order[first], order[first + half])
+    )
+    i, j = window_pairs(pair, pixel[a], other_pair, pixel[b], np.full(first.size, _RING_EDGES[-1]))
+    step = pixel[b[j]] - pixel[a[i]]
+    ring = np.searchsorted(_RING_EDGES, np.abs(step))
+    label = pair[i] * _RING_EDGES.size + ring
+    is_behind = (step * total(label, step)[label].conj()).real < 0
+    count = np.bincount(ring[is_behind], minlength=_RING_EDGES.size)[1:]
+    is_denser = bdtrc(count[:-1] - 1, count[:-1] + count[1:], 1 / 5) < _CHANCE
+    return float(_RING_EDGES[1:-1][is_denser].max(initial=0))
+
+
+def _twins(survey: Survey, reach2: Array, block: Index, seat: Index) -> Index:
     """(2, pairs): detections on one pixel, in pairs of frames that have more of them than chance.
 
     Only frames of one ``block`` are compared, and ``seat`` numbers the frames within it.
@@ -95,14 +125,14 @@ def _twins(survey: Survey, variance: Array, block: Index, seat: Index) -> Index:
     seen, frames, group = survey.detections, survey.frames, survey.options.group
     if not len(seen) or len(frames) < 2:
         return np.zeros((2, 0), np.intp)
-    widest2 = Trust.NONE.twin_distance2(2 * variance.max())
+    widest2 = 2 * reach2.max()
     blocks_side_by_side = seen.pixel.copy()
-    blocks_side_by_side[:, 0] += block[seen.frame] * (np.ptp(seen.pixel[:, 0]) + 2)
+    blocks_side_by_side[:, 0] += block[seen.frame] * (np.ptp(seen.pixel[:, 0]) + _RING_EDGES[-1])
     pairs = quick_tree(blocks_side_by_side).query_pairs(np.sqrt(widest2), output_type="ndarray").T
     (i, j), (a, b) = pairs, seen.frame[pairs]
     on_chip2, limit2 = (
         _apart2(seen.pixel, pairs),
-        Trust.NONE.twin_distance2(variance[i] + variance[j]),
+        reach2[i] + reach2[j],
     )
     keep = (on_chip2 < limit2) & (a != b)
     # Bands of one exposure show each star on one pixel, and are known to be aligned.

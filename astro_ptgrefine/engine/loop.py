@@ -13,7 +13,7 @@ from ..core.segments import total
 from ..core.sphere import ARCSEC, Array, dot
 from ..core.survey import Survey
 from .audit import chips
-from .audit.belief import MOST_RETRIALS, Plan, audit, next_plan
+from .audit.belief import MOST_RETRIALS, Audit, Plan, audit, next_plan
 from .audit.diagnosis import diagnose
 from .audit.verdicts import verdicts
 from .conclusion import UnconstrainedError, conclude
@@ -102,12 +102,7 @@ def align(survey: Survey) -> Alignment:
     while True:
         state = iterate(problem, plan)
         found = audit(problem, state)
-        log.debug(
-            "audit: %d groups in doubt, %d bonds with a rival, %d groups miss the reference",
-            found.doubted.sum(),
-            len(found.objections),
-            found.misses_reference.sum(),
-        )
+        _log_audit(problem, found)
         if not found.doubted.any():
             return Alignment(problem, state, plan, found.misses_reference)
         if plan.attempt >= MOST_RETRIALS + _MOST_REFUSALS:
@@ -222,3 +217,21 @@ def _log_round(number: int, n_links: int, state: State, change: float) -> None:
             residuals.chi2.sum() / (2 * residuals.freedom.sum()),
             change,
         )
+
+
+def _log_audit(problem: Problem, found: Audit) -> None:
+    counts = found.doubted.sum(), found.misses_reference.sum()
+    log.debug("audit: %d groups in doubt, %d miss the reference", *counts)
+    if found.objections and log.isEnabledFor(logging.DEBUG):
+        options = problem.survey.options
+        index = options.index[np.unique(options.group, return_index=True)[1]]
+        names = [*(f"frame {i}" for i in index), "the reference"]
+        for first, second, hearing in found.objections:
+            log.debug(
+                "  the lock of %s to %s is %s: a rival of %d stars lies %.3g arcsec away",
+                names[first],
+                names[second],
+                hearing.ruling.name.lower(),
+                len(hearing.rival or ()),
+                hearing.distance / ARCSEC,
+            )

@@ -100,7 +100,7 @@ def _with_nearby_reference(survey: Survey, tree: KDTree) -> Survey:
     spot = grid_cells(frames.centre, reach)
     centre = frames.centre[highest(spot, np.arange(spot.size), spot.max() + 1, -1)]
     radius = highest(spot, reach + norm(frames.centre - centre[spot]), len(centre))
-    rows = np.unique(ball_members(tree, centre, radius)[1])
+    rows = np.flatnonzero(np.bincount(ball_members(tree, centre, radius)[1]))
     rows = rows[np.argsort(reference.vector[rows] @ [1.0, np.e, np.pi], kind="stable")]
     least_apart = REPEAT_PIXELS * frames.pixel_scale.min()
     repeats = quick_tree(reference.vector[rows]).query_pairs(least_apart, output_type="ndarray")

@@ -5,9 +5,10 @@ from dataclasses import replace
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
-from astropy.table import Table, vstack
+from astropy.table import QTable, Table, vstack
 
 from astro_ptgrefine import refine_pointing
+from astro_ptgrefine.simulate import simulate_mosaic
 
 
 def refine(mosaic, **options):
@@ -95,3 +96,41 @@ def true_matches(mosaic):
         if star >= 0
     ]
     return Table(np.array(rows), names=["star", "frame", "row"])
+
+
+def stack(repeats, seed, dither=8, **scene):
+    """Exposures of one field, dithered by about this many pixels."""
+    return simulate_mosaic(1, 1, repeats=repeats, seed=seed, dither=dither / 256, **scene)
+
+
+def with_things(mosaic, places, rng, flux=1e5, error=0.05):
+    """More sources. ``places(i)`` tells where frame i sees them, in the true pixels of frame 0."""
+    catalogs = []
+    for i, (table, wcs) in enumerate(zip(mosaic.catalogs, mosaic.true_wcs, strict=True)):
+        sky = mosaic.true_wcs[0].pixel_to_world_values(*places(i))
+        xy = rng.normal(wcs.world_to_pixel_values(*sky), error)
+        on = (np.abs(xy - 127.5) < 126).all(axis=0)
+        catalogs.append(with_rows(table, *xy[:, on], np.broadcast_to(flux, on.size)[on], error))
+    return replace(mosaic, catalogs=catalogs)
+
+
+def with_comet(mosaic, pieces, rng, speed=(4.0, -1.5)):
+    """Bright pieces that move together, by this many pixels from each frame to the next."""
+    start = rng.normal(120, 25, (2, pieces))
+    return with_things(mosaic, lambda i: start + i * np.array(speed)[:, None], rng)
+
+
+def assert_right_or_left_alone(mosaic, result, mas=300):
+    done = np.asarray(result.frames["refined"])
+    if done.any():
+        assert_right(mosaic, result, mas=mas, frames=done)
+    return done
+
+
+def with_reference(mosaic, pixels):
+    """With reference stars at these true pixels of frame 0."""
+    ra, dec = mosaic.true_wcs[0].pixel_to_world_values(*pixels) * u.deg
+    error = np.full(len(ra), 10) * u.mas
+    return replace(
+        mosaic, reference=QTable([ra, dec, error, error], names=["ra", "dec", "ra_err", "dec_err"])
+    )

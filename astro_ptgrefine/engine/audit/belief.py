@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core.arrays import Index, Mask
 from ...core.matches import Links
-from ...core.segments import linked_sets, where_highest
+from ...core.segments import linked_sets, scrambled, where_highest
 from ...core.sphere import Array
 from ...core.survey import TWIST
 from ..outcome import Verdict
@@ -34,6 +34,7 @@ from .rivals import (
 _MOST_HEARINGS = 4  # across one gap
 _DECIDING_STARS = 3  # a bond of fewer could not show a rival, so it cannot overrule one
 _REFERENCE_DEPTH = 500  # the sources of a false lock may be the brightest few hundred
+_REFERENCE_LEAD = 3  # times the stars that match where the frame lies now, which may be chance
 _PRIOR_SIGMAS = 5  # beyond which a prior rules an answer out
 # A learned prior may decide if it rests on this many groups, and this share, that are not in doubt.
 _LEAST_WITNESSES, _WITNESS_SHARE = 5, 0.75
@@ -85,20 +86,23 @@ def audit(problem: Problem, state: State) -> Audit:
     repeating, heard = repeating_frames(problem, state), np.zeros(0, np.intp)
 
     for number in range(_MOST_HEARINGS):
-        bonds = list_bonds(problem, state.matches, shuffle=number)
+        # Frames that have been party to fewest objections make the best witnesses.
+        parties = np.array([o[:2] for o in objections], np.intp).ravel()
+        merit = scrambled(group.size) - np.bincount(parties, minlength=part.size)[group]
+        bonds = list_bonds(problem, state.matches, merit[:-1])
         a, b, key = group[bonds.first], group[bonds.second], bonds.first * group.size + bonds.second
         rows = np.flatnonzero(~is_cut[a] & ~is_cut[b] & ~np.isin(key, heard))
         # After an objection the reference is asked first, as other frames may share the fault.
         is_witness = (b == n_groups) & (bonds.strength >= _DECIDING_STARS) & (number > 0)
-        merit = bonds.strength + is_witness * len(state.matches)
-        rows = rows[strongest_tree(part[a[rows]], part[b[rows]], merit[rows])]
+        strength = bonds.strength + is_witness * len(state.matches)
+        rows = rows[strongest_tree(part[a[rows]], part[b[rows]], strength[rows])]
         if not rows.size:
             break
         a, b, heard = a[rows], b[rows], np.append(heard, key[rows])
         docket = make_docket(problem, state, boxes, bonds.take(rows))
         hearings = hear(problem, state, docket, repeating)
-        objections += [Objection(a[k], b[k], hearing) for k, hearing in hearings.items()]
-        hearings = _decided_by_priors(problem, state, docket, repeating, hearings, objections)
+        disputed = [*parties, *a[list(hearings)], *b[list(hearings)]]
+        hearings = _decided_by_priors(problem, state, docket, repeating, hearings, disputed)
         believed = ~np.isin(np.arange(rows.size), list(hearings))
         believed &= (docket.n_shared >= _DECIDING_STARS) | (number == 0)
         # Reference stars can be saturated in one frame alone. Many stars that move with the sky
@@ -111,19 +115,21 @@ def audit(problem: Problem, state: State) -> Audit:
         if believed.all() and not is_cut.any() and number == 0:
             break
 
+    doubted = state.is_locked & ~_stands(problem, state, part)
+    objections += _elsewhere_on_reference(problem, state, boxes, doubted & ~misses[:-1])
     objections = [o for o in objections if part[o.first] != part[o.second]]
-    return Audit(part, state.is_locked & ~_stands(problem, state, part), misses[:-1], objections)
+    return Audit(part, doubted, misses[:-1], objections)
 
 
 def _elsewhere_on_reference(
-    problem: Problem, state: State, boxes: Boxes, misses: Mask
+    problem: Problem, state: State, boxes: Boxes, among: Mask
 ) -> list[Objection]:
-    """The groups that miss the reference where they are, and match it at another place."""
+    """Those of these groups that match the reference clearly better at another place."""
     survey = problem.survey
-    if not misses.any():
+    if not (among.any() and len(survey.reference)):
         return []
     merit = np.minimum(problem.references_near, survey.counts).astype(float)
-    frame = where_highest(survey.options.group, merit, survey.n_groups)[misses]
+    frame = where_highest(survey.options.group, merit, survey.n_groups)[among]
     bonds = Bonds(frame, np.full(frame.size, len(survey.frames)), np.zeros_like(frame))
     docket = make_docket(problem, state, boxes, bonds)
     return [
@@ -131,7 +137,7 @@ def _elsewhere_on_reference(
             survey.options.group[frame[k]], survey.n_groups, replace(found, ruling=Ruling.BEATEN)
         )
         for k, found in search_reference(problem, state, docket, _REFERENCE_DEPTH).items()
-        if found.rival is not None and len(found.rival) > docket.n_shared[k]
+        if found.rival is not None and len(found.rival) > docket.n_shared[k] * _REFERENCE_LEAD
     ]
 
 
@@ -141,14 +147,17 @@ def _decided_by_priors(
     docket: Docket,
     repeating: Mask,
     hearings: dict[int, Hearing],
-    objections: list[Objection],
+    disputed: list[int],
 ) -> dict[int, Hearing]:
-    """The hearings, after the ambiguous ones are held again within the range of their priors."""
+    """The hearings, after the ambiguous ones are held again within the range of their priors.
+
+    ``disputed`` lists the groups that have met a rival, and so cannot vouch for a learned prior.
+    """
     ambiguous = [k for k, hearing in hearings.items() if hearing.ruling is Ruling.AMBIGUOUS]
     if not ambiguous:
         return hearings
     survey, priors, bonds = problem.survey, state.priors, docket.bonds
-    in_doubt = np.isin(np.arange(survey.n_groups), [o[:2] for o in objections])
+    in_doubt = np.isin(np.arange(survey.n_groups), disputed)
     witnesses = (state.is_locked & ~in_doubt).sum()
     is_learned = witnesses >= max(_LEAST_WITNESSES, _WITNESS_SHARE * state.is_locked.sum())
     is_known = priors.is_given[:, :TWIST].all(axis=1) | is_learned

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from ...core.arrays import Index, Mask, Rows
 from ...core.matches import Matches
 from ...core.pairs import ball_members
-from ...core.segments import ranges
+from ...core.segments import ranges, where_highest
 from ...core.sphere import Array
 from ..problem import Problem
 from ..search.boxes import Boxes
@@ -33,21 +33,19 @@ class BondLists:
     shared: Index  # (2, pairs): the rows of the probes and targets that are one star
 
 
-def list_bonds(problem: Problem, matches: Matches, shuffle: int = 0) -> Bonds:
+def list_bonds(problem: Problem, matches: Matches, merit: Array) -> Bonds:
     """Enough bonds to connect all that the matches connect.
 
-    A star that k frames see bonds each to the next and to the reference, not to all the rest. The
-    frames are in their own order, or for each ``shuffle`` above zero in another.
+    The frames that see a star are not all bonded to each other, but each to the reference and to
+    the one among them of highest (frames,) ``merit``.
     """
-    star, frame = matches.star, problem.source_frame[matches.source]
-    n_frames = len(problem.survey.frames)
-    if shuffle:
-        place = np.append(np.random.default_rng(shuffle).permutation(n_frames), n_frames)
-        frame = frame[np.argsort(star * (n_frames + 1) + place[frame])]
-    chained = np.flatnonzero((star[1:] == star[:-1]) & (frame[1:] < n_frames))
-    listed = frame[(frame[matches.last] == n_frames)[star] & (frame < n_frames)]
-    a = np.append(frame[chained], listed)
-    b = np.append(frame[chained + 1], np.full(listed.size, n_frames))
+    frame, n_frames = problem.source_frame[matches.source], len(problem.survey.frames)
+    is_listed = (frame[matches.last] == n_frames)[matches.star]
+    hub = frame[where_highest(matches.star, np.append(merit, -np.inf)[frame], matches.n_stars)]
+    hub, is_seen = hub[matches.star], frame < n_frames
+    spoke, listed = is_seen & (frame != hub), frame[is_seen & is_listed]
+    a = np.append(frame[spoke], listed)
+    b = np.append(hub[spoke], np.full(listed.size, n_frames))
     key, strength = np.unique(
         np.minimum(a, b) * (n_frames + 1) + np.maximum(a, b), return_counts=True
     )
@@ -84,7 +82,7 @@ def lists_of(problem: Problem, state: State, boxes: Boxes, bonds: Bonds) -> Bond
 
     def as_list(bond: Index, source: Index, step: Array | float = 0.0) -> StarList:
         z = own.project(bond, state.vectors.take(source, 0) + step)
-        return StarList(bond, source, source, z, variance[source])
+        return StarList(bond, source, z, variance[source])
 
     probes, seen = (as_list(*ranges(first_row[f], counts[f])) for f in (bonds.first, bonds.second))
     # Between frames of different dates, stars have moved.

@@ -16,8 +16,11 @@ _MATCH_CHI2 = 14  # keeps all but 1 in 1,000 true pairs
 # One answer beats another with this many times its stars, if the difference is also this many
 # sigma of a fair toss for each, which chance gives once in 100.
 _LEAD_RATIO, _LEAD_SIGMAS = 2, 2.3
-_FIXED_PIXELS = 1.5  # the median step on the detector of things that flutter but do not drift
-_NEARER = 0.5  # of the other answer's distance from the input WCS
+# Things stay put if their mean step on the detector is under this many pixels, or this share of
+# their own scatter.
+_FIXED_PIXELS, _FIXED_SHARE = 0.2, 0.5
+_WIDEST_FLUTTER = 3  # pixels: a wider scatter is that of stars in a field that has turned
+_NEARER = 1 / 3  # of the other answer's distance from the input WCS
 
 
 class Ruling(IntEnum):
@@ -66,7 +69,10 @@ def outnumbers(a: Index | int, b: Index | int) -> Mask:
 
 def is_fixed(pixel_steps: Plane) -> bool:
     """Whether pairs that are this far apart in pixels stay put on the detector."""
-    return bool(pixel_steps.size and np.median(np.abs(pixel_steps)) < _FIXED_PIXELS)
+    if not pixel_steps.size:
+        return False
+    drift, scatter = abs(pixel_steps.mean()), pixel_steps.std()
+    return bool(drift < max(_FIXED_PIXELS, _FIXED_SHARE * scatter) and scatter < _WIDEST_FLUTTER)
 
 
 def hold_contest(probes: Side, targets: Side, rival: Answer, by_header: complex) -> Contest:
@@ -78,22 +84,25 @@ def hold_contest(probes: Side, targets: Side, rival: Answer, by_header: complex)
     answers = Answer(), rival
     pairs = lock_pairs, rival_pairs = [_pairs(probes, targets, answer) for answer in answers]
     is_reused = np.isin(rival_pairs[0], lock_pairs[0]) | np.isin(rival_pairs[1], lock_pairs[1])
-    is_disjoint = 2 * is_reused.sum() < min(lock_pairs.shape[1], rival_pairs.shape[1])
-    counts = [pairs[k].shape[1] for k in (0, 1)]
-    if not is_disjoint:
-        counts = [_telling(probes, targets, pairs[k], pairs[1 - k], answers[1 - k]) for k in (0, 1)]
-    wins = [bool(outnumbers(counts[k], counts[1 - k])) for k in (0, 1)]
-
+    is_disjoint = 2 * is_reused.sum() < max(min(lock_pairs.shape[1], rival_pairs.shape[1]), 1)
     fixed = [is_fixed(probes.pixel[i] - targets.pixel[j]) for i, j in pairs]
-    if is_disjoint and fixed[0] != fixed[1]:
+
+    def wins(own: int, other: int) -> bool:
+        if not is_disjoint:
+            telling = (
+                _telling(probes, targets, pairs[k], pairs[1 - k], answers[1 - k])
+                for k in (own, other)
+            )
+            return bool(outnumbers(*telling))
+        mine, theirs = pairs[own].shape[1], pairs[other].shape[1]
+        if fixed[own] == fixed[other]:
+            return bool(outnumbers(mine, theirs)) or mine >= max(MANY_STARS, _LEAD_RATIO * theirs)
         # Hot pixels and branches can outnumber the stars, so numbers do not decide. What moves on
         # the detector is the sky if there is much of it, or if the headers moved with it.
         distance = [abs(answer.shift - by_header) for answer in answers]
-        wins = [
-            not fixed[k] and (counts[k] >= MANY_STARS or distance[k] < _NEARER * distance[1 - k])
-            for k in (0, 1)
-        ]
-    ruling = Ruling.CLEAR if wins[0] else Ruling.BEATEN if wins[1] else Ruling.AMBIGUOUS
+        return fixed[other] and (mine >= MANY_STARS or distance[own] < _NEARER * distance[other])
+
+    ruling = Ruling.CLEAR if wins(0, 1) else Ruling.BEATEN if wins(1, 0) else Ruling.AMBIGUOUS
     return Contest(ruling, bool(is_disjoint), lock_pairs, rival_pairs)
 
 

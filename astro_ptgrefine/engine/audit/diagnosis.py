@@ -114,9 +114,7 @@ def _compare_shapes(
 
     def as_list(source: Index) -> StarList:
         trial = np.zeros(source.size, np.intp)
-        return StarList(
-            trial, source, source, box.project(trial, state.vectors[source]), variance[source]
-        )
+        return StarList(trial, source, box.project(trial, state.vectors[source]), variance[source])
 
     own = _brightest_first(problem, frame)[: int(depth if problem.brightness[1] else _MOST_DEPTH)]
     found = find_similarity(as_list(own), as_list(theirs[: int(depth * n_frames) + 1]), radius)

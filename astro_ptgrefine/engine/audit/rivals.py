@@ -27,7 +27,7 @@ _FEWEST_STARS = 3  # that can make a rival
 # be a cluster that has moved against the field, and either is far better than the input WCS.
 _SAME_SIGMAS, _SAME_PIXELS = 5, 1.0
 _LOOSE_FIT_CHI2 = 4  # a rival must also lie two sigma of its own scatter away
-_DEPTH, _REPEAT_DEPTH = 60, 30  # stars of each list, for a rival of each kind
+_DEPTH, _REPEAT_DEPTH = 60, 12  # stars of each list, for a rival of each kind
 _REPEAT_TWIST = 1e-5  # radians: a pattern repeats at the twist that it has
 # A frame may repeat itself if this many of its brightest matched sources are sampled, and
 # `_FEWEST_STARS` of them have a neighbour at one offset, in bins of this many pixels.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Index, Mask
-from ...core.pairs import Plane, quick_tree, squared
+from ...core.pairs import Plane, quick_tree, squared, window_pairs
 from ...core.segments import highest, total
 from ...core.sphere import Array
 from .lists import Scope, StarList
@@ -20,6 +20,9 @@ from .voting import Votes
 SHARES = np.array([0.03, 0.15, 0.5, 0.9])
 _MOST_HALVINGS = 9  # of the tolerance, from a cell down to the errors
 _NEIGHBOURS = 5  # that give the density round a star, to about 50%
+# Matches this close together count as one. If one star of a close double matches another double by
+# chance, its companion all too often does as well.
+_CLUMP_SIGMAS = 15
 _OUTLIER_CLOSENESS = 0.03  # a pair's weight in the fit is halved here, at 2.6 sigma
 _WIDEST_TOLERANCE = 0.005  # its variance times the density, past which anything matches
 _MATCH_CHI2 = 12  # keeps all but 1 in 400 true pairs
@@ -75,8 +78,8 @@ def sharpen(
     mean_density = scope.density[np.arange(n_trials), longer]
     density = np.maximum(mean_density[trial], _local_density(lists, votes, scope, longer))
 
-    # A clump is one chance of a match, however many of its sources take it.
-    clump = np.unique(probes.clump[votes.probe] * n_trials + trial, return_inverse=True)[1]
+    clump = np.arange(trial.size)
+    np.minimum.at(clump, *window_pairs(trial, votes.z, trial, votes.z, _CLUMP_SIGMAS * sigma))
 
     halvings = np.clip(np.ceil(np.log2(cell / sigma)), 1, _MOST_HALVINGS)
     best, summed = np.full((2, n_trials), -np.inf)
@@ -96,7 +99,7 @@ def sharpen(
         ratio *= _is_best(votes.probe, ratio, len(probes)) & _is_best(
             votes.target, ratio, len(targets)
         )
-        counted = ratio * _is_best(clump, ratio, len(probes))
+        counted = ratio * _is_best(clump, ratio, clump.size)
         evidence = log_likelihood_ratio(trial, counted, sizes.min(axis=1)) - fit.occam_penalty
         evidence[(tolerance2 * mean_density > _WIDEST_TOLERANCE) | (step > halvings + 1)] = -np.inf
         better, summed = evidence > best, np.logaddexp(summed, evidence)

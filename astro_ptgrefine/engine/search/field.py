@@ -16,15 +16,15 @@ from ..state import TIED, State
 from .boxes import Boxes
 from .lists import StarList
 
-# Sources of one set that are closer than this would count one chance match several times.
-_ONE_STAR_PIXELS = 2.0
+# Sources from different frames of one set that are this close are copies of one star, as where the
+# frames of a group overlap. Copies would pass for a dense clump, in which no match means anything.
+_COPY_PIXELS = 2.0
 _CELLS_ACROSS = 16  # that distance, so that no cell holds two resolved sources
 
 
 @dataclass(frozen=True)
 class Stars(Rows):
     source: Index  # the detection or reference star that stands for it
-    clump: Index
     vector: Array  # (n, 3)
     motion: Array  # (n, 3): per year
     variance: Array  # per axis
@@ -55,10 +55,7 @@ class Field:
         z = boxes.project(box, vector)
         keep = np.flatnonzero(boxes.holds(box, z))
         row = row[keep]
-        stars = self.stars
-        return StarList(
-            box[keep], stars.source[row], stars.clump[row], z[keep], stars.variance[row]
-        )
+        return StarList(box[keep], self.stars.source[row], z[keep], self.stars.variance[row])
 
 
 def frame_field(problem: Problem, state: State, usable: Mask) -> Field:
@@ -78,11 +75,13 @@ def frame_field(problem: Problem, state: State, usable: Mask) -> Field:
     rows = np.flatnonzero(keep)
     rows = rows[np.argsort(rank[rows])]
     star_set = state.group_set[problem.source_group[:n]]
-    apart = _ONE_STAR_PIXELS * survey.frames.pixel_scale[frame[rows]]
-    kept, clump = thin(set_apart(vector.take(rows, 0), star_set[rows]), frame[rows], apart)
-    rows, clump = rows[kept], rows[clump]
+    n_frames = np.bincount(state.group_set[survey.options.group])
+    if (some := rows[n_frames[star_set[rows]] > 1]).size:
+        apart = _COPY_PIXELS * survey.frames.pixel_scale[frame[some]]
+        keep[some] = is_first_copy(set_apart(vector[some], star_set[some]), frame[some], apart)
+        rows = rows[keep[rows]]
     still = np.zeros((rows.size, 3))
-    stars = Stars(rows, clump, vector.take(rows, 0), still, variance[rows], star_set[rows])
+    stars = Stars(rows, vector.take(rows, 0), still, variance[rows], star_set[rows])
     return Field.of(stars, is_ranked=is_ranked)
 
 
@@ -91,29 +90,16 @@ def reference_field(problem: Problem, state: State) -> Field:
     rows = np.argsort(key)
     source = problem.n_detections + rows
     variance, tied = state.matching_variance(problem)[source], np.full(rows.size, TIED)
-    stars = Stars(
-        source, source, motions.reference.vector[rows], motions.motion[rows], variance, tied
-    )
+    stars = Stars(source, motions.reference.vector[rows], motions.motion[rows], variance, tied)
     return Field.of(stars, is_ranked=is_ranked)
 
 
-def thin(points: Array, frame: Index, apart: Array) -> tuple[Index, Index]:
-    """Deal with (n, 3) points, best first, that have an earlier point within ``apart``.
-
-    If that is from another frame, the later one is a copy of the same star, as where the frames of
-    a group overlap, and is dropped. Within one frame they are a double, or pieces, and both stay.
-
-    Returns
-    -------
-    The rows that stay, in order; and for each, the earliest row of its clump.
-    """
-    if not len(points):
-        return frame, frame
+def is_first_copy(points: Array, frame: Index, apart: Array) -> Mask:
+    """Which of (n, 3) points have no earlier point from another frame within ``apart``."""
     # One point for each small cell comes first, as a deep pile would have too many pairs.
     cell = grid_cells(points, apart / _CELLS_ACROSS)
-    rows = np.sort(where_highest(cell, -np.arange(cell.size), cell.max() + 1))
-    earlier, later = np.sort(close_pairs(points.take(rows, 0), apart[rows] ** 2 / 2), axis=0)
-    clump = rows.copy()
-    np.minimum.at(clump, later, rows[earlier])
-    copies = later[frame[rows[earlier]] != frame[rows[later]]]
-    return np.delete(rows, copies), np.delete(clump, copies)
+    rows = where_highest(cell, -np.arange(cell.size), cell.max() + 1)
+    is_first = np.bincount(rows, minlength=cell.size) > 0
+    i, j = (rows[k] for k in close_pairs(points.take(rows, 0), apart[rows] ** 2 / 2))
+    is_first[np.maximum(i, j)[frame[i] != frame[j]]] = False
+    return is_first

@@ -22,7 +22,6 @@ class StarList(Rows):
 
     trial: Index
     source: Index
-    clump: Index  # the same source, or one for all the pieces of a star or a close double
     z: Plane
     variance: Array  # per axis
 

@@ -150,7 +150,7 @@ def _trusted(
         order = order[(~suspect_probe | is_tied[probes.trial])[order]]
         return probes.take(order), seen.take(~suspect_target)
     # A star that may not match its twin must not match its twin's ghost instead.
-    widest = np.full(is_tied.size, np.sqrt(sky.trust.twin_distance2(np.array(np.inf))))
+    widest = np.full(is_tied.size, np.sqrt(2 * pattern.reach2.max()))
     i, j = window_pairs(probes.trial, pixel[probes.source], seen.trial, pixel[seen.source], widest)
     twins = _are_twins(sky, probes.source[i], seen.source[j])
     has_twin = np.isin(np.arange(len(probes)), i[twins]), np.isin(np.arange(len(seen)), j[twins])
@@ -170,5 +170,4 @@ def _may_match(sky: Sky, probe: Index, target: Index) -> Mask:
 
 def _are_twins(sky: Sky, a: Index, b: Index) -> Mask:
     pixel = as_plane(sky.problem.survey.detections.pixel)
-    variance = sky.problem.fixed_pattern.pixel_variance
-    return squared(pixel[a] - pixel[b]) < sky.trust.twin_distance2(variance[a] + variance[b])
+    return squared(pixel[a] - pixel[b]) < sky.problem.fixed_pattern.twin_distance2(sky.trust, a, b)

@@ -7,7 +7,7 @@ import numpy as np
 from ...core.arrays import Index, Mask
 from ...core.sphere import Array
 
-_LEAF_SIZE = 40  # nodes: under this, a dense block is quicker than another cut
+_LEAF_SIZE = 24  # nodes: under this, a dense block is quicker than another cut
 _WIDEST_CUT = 0.45  # of the nodes: a wider separator saves no work
 
 
