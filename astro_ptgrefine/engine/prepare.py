@@ -1,5 +1,7 @@
 """Putting a survey in an order that does not depend on the order of the input."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..core.arrays import Detections, Index, Mask
@@ -9,6 +11,7 @@ from ..core.sphere import Array
 from ..core.survey import Survey
 
 REPEAT_PIXELS = 0.25  # nothing resolves two sources this close: they are one row, repeated
+_SANE_PIXELS = 1e-9, 1e4  # an error outside these stands for one that is not known
 _SAME_BRIGHTNESS = 0.01  # the difference in log flux under which two sources count as equal
 
 
@@ -23,12 +26,21 @@ def canonical(survey: Survey, brightest: int | None) -> Survey:
     rows = rows[_by_frame_and_x(seen.take(rows))]
     if not has_matches:
         rows = rows[~_repeats(seen.frame[rows], seen.pixel[rows])]
-    survey = survey.with_detections(rows)
+    survey = _without_absurd_errors(survey.with_detections(rows))
     seen, frames = survey.detections, survey.frames
     keep = None if brightest is None else brightness_rank(seen)[0] < brightest
     fingerprint = total(seen.frame, seen.pixel @ [1.0, np.e], len(frames))
     order = np.lexsort((np.nan_to_num(frames.epoch), fingerprint, *frames.centre.T))
     return survey.with_frames(order[np.isfinite(frames.area + frames.centre[:, 0])[order]], keep)
+
+
+def _without_absurd_errors(survey: Survey) -> Survey:
+    seen = survey.detections
+    pixels2 = mean_variance(seen.ellipse) / survey.frames.pixel_scale[seen.frame] ** 2
+    if not (absurd := (pixels2 < _SANE_PIXELS[0] ** 2) | (pixels2 > _SANE_PIXELS[1] ** 2)).any():
+        return survey
+    ellipse = np.where(absurd[:, None], np.nan, seen.ellipse)
+    return replace(survey, detections=replace(seen, ellipse=ellipse))
 
 
 def _by_frame_and_x(seen: Detections) -> Index:

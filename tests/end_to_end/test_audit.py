@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 
-from astro_ptgrefine import NotRefinedWarning
+from astro_ptgrefine import NotRefinedWarning, ReferenceWarning
 from astro_ptgrefine.simulate import simulate_mosaic
 from tests.end_to_end.scenes import (
     assert_right,
@@ -219,3 +219,16 @@ def test_sets_that_barely_overlap_by_their_headers_both_stand(seed):
     aside = {i: nudged(rich.wcs[i], 240, 0) for i in (3, 4, 5)}
     result = refine(with_frames(rich, "wcs", aside))
     assert result.frames["mosaic"].tolist() == [0, 0, 0, 1, 1, 1]
+
+
+@may_be_left_alone
+def test_sets_that_nothing_ties_down_stay_near_their_headers(seed):
+    """In a mirrored raster, rows of frames lock with corrections that are large and at odds."""
+    scene = {"size": 2048, "stars": 200, "references": 0, "pointing_sigma": 10 * u.arcsec}
+    mosaic = simulate_mosaic(5, 5, seed=seed, **scene)
+    for wcs in mosaic.wcs:
+        wcs.wcs.cd = nudged(wcs, twist=73).wcs.cd @ np.diag([-1, 1])
+    with pytest.warns(ReferenceWarning, match="covers none"):
+        result = refine(with_reference(mosaic, [[1e5], [0.0]]))
+    assert result.frames["refined"].any()
+    assert np.hypot(result.frames["shift_east"], result.frames["shift_north"]).max() < 1 * u.deg

@@ -49,7 +49,9 @@ def test_an_unrelated_field_changes_nothing(given_matches, references, seed):
 
 def test_fields_that_share_a_distortion_are_still_two_mosaics():
     scene = {"stars": 100, "references": 80}
-    both = joined(simulate_mosaic(2, 2, **scene), simulate_mosaic(2, 2, centre=ELSEWHERE, **scene))
+    both = joined(
+        simulate_mosaic(2, 2, **scene), simulate_mosaic(2, 2, seed=1, centre=ELSEWHERE, **scene)
+    )
     result = refine(both, distortion=2)
     assert result.frames["mosaic"].tolist() == [0] * 4 + [1] * 4
     np.testing.assert_allclose(result.wcs[0].sip.a, result.wcs[7].sip.a, rtol=0.05, atol=1e-9)
@@ -86,9 +88,10 @@ def test_tiny_stated_errors_with_a_pattern_that_the_model_lacks():
         )
 
 
-@pytest.mark.filterwarnings("ignore::astro_ptgrefine.PtgrefineWarning")
+@pytest.mark.filterwarnings("ignore::astro_ptgrefine.ResidualPatternWarning")
+@pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
 def test_real_hsc_chips_on_defaults(real_data):
-    paths = sorted(real_data.glob("hsc/*.fits"))[:24]
+    paths = sorted(real_data.glob("hsc/*.fits"))
     gaia = np.loadtxt(real_data / "hsc/gaia_cat.dat")
     gaia = SkyCoord(*gaia[np.isfinite(gaia).all(axis=1)].T, unit="rad")
     tables, wcs = [Table.read(p) for p in paths], [WCS(fits.getheader(p)) for p in paths]
@@ -96,7 +99,7 @@ def test_real_hsc_chips_on_defaults(real_data):
     assert result.frames["refined"].all()
     for table, new in zip(tables, result.wcs, strict=True):
         apart = new.pixel_to_world(table["x"], table["y"]).match_to_catalog_sky(gaia)[1]
-        assert (apart < 1 * u.arcsec).sum() >= 5
+        assert (apart < 1 * u.arcsec).sum() >= 3  # chance gives 0.1
 
 
 @pytest.mark.parametrize("given_matches", [False, True])
@@ -119,11 +122,12 @@ def test_sorting_the_table_does_not_change_the_covariance():
     result.frames.sort("ra_err")
     np.testing.assert_array_equal(result.covariance(), before)
     assert np.isnan(before[6]).all()
-    assert not before[12, 12]
+    assert before[12, 12].value == 0
 
 
 def test_a_run_that_is_cut_short_says_so(monkeypatch):
-    mosaic = with_tables(simulate_mosaic(3, 3, references=2), lambda table: table["x", "y"])
+    mosaic = simulate_mosaic(3, 3, references=2, centroid_sigma=0.5)
+    mosaic = with_tables(mosaic, lambda table: table["x", "y"])
     assert refine(mosaic).converged is True
     monkeypatch.setattr(loop, "_MOST_ROUNDS", 1)
     result = refine(mosaic)

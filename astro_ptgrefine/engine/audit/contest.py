@@ -8,8 +8,10 @@ from scipy.spatial import ConvexHull
 
 from ...core.arrays import Index, Mask
 from ...core.pairs import Plane, quick_tree, squared
+from ...core.segments import total
 from ...core.sphere import Array
 from ..fixed_pattern import ECHO_RATIO
+from ..solve.distortion import monomials
 
 MANY_STARS = 12  # more than a comet has pieces or a planet bright moons: so many are the sky
 _MATCH_CHI2 = 14  # keeps all but 1 in 1,000 true pairs
@@ -20,6 +22,9 @@ _LEAD_RATIO, _LEAD_SIGMAS = 2, 2.3
 # their own scatter.
 _FIXED_PIXELS, _FIXED_SHARE = 0.2, 0.5
 _WIDEST_FLUTTER = 3  # pixels: a wider scatter is that of stars in a field that has turned
+# Two answers are one if a polynomial, with this many pairs to each term, leaves each of them under
+# this share of their distance apart.
+_PAIRS_PER_TERM, _WARP_SHARE = 4, 0.25
 _NEARER = 1 / 3  # of the other answer's distance from the input WCS
 
 
@@ -85,6 +90,8 @@ def hold_contest(probes: Side, targets: Side, rival: Answer, by_header: complex)
     pairs = lock_pairs, rival_pairs = [_pairs(probes, targets, answer) for answer in answers]
     is_reused = np.isin(rival_pairs[0], lock_pairs[0]) | np.isin(rival_pairs[1], lock_pairs[1])
     is_disjoint = 2 * is_reused.sum() < max(min(lock_pairs.shape[1], rival_pairs.shape[1]), 1)
+    if is_disjoint and _is_one_warped_answer(probes, targets, lock_pairs, rival_pairs):
+        return Contest(Ruling.CLEAR, True, lock_pairs, rival_pairs)
     fixed = [is_fixed(probes.pixel[i] - targets.pixel[j]) for i, j in pairs]
 
     def wins(own: int, other: int) -> bool:
@@ -115,6 +122,24 @@ def _pairs(probes: Side, targets: Side, answer: Answer) -> Index:
     variance = probes.variance + targets.variance[j] + answer.scatter
     i = np.flatnonzero(mutual & (squared(moved - targets.z[j]) < _MATCH_CHI2 * variance))
     return np.array([i, j[i]])
+
+
+def _is_one_warped_answer(probes: Side, targets: Side, lock: Index, rival: Index) -> bool:
+    """Whether a smooth map takes in both sets of pairs, so that they are parts of one answer.
+
+    A distortion that the model lacks lets each part of a frame lock at an offset of its own.
+    """
+    (i, j), is_rival = (
+        np.column_stack([lock, rival]),
+        np.repeat([0, 1], [lock.shape[1], rival.shape[1]]),
+    )
+    if i.size < _PAIRS_PER_TERM * 3 or not lock.size or not rival.size:
+        return False
+    z, offset = probes.z[i] / np.abs(probes.z).max(), targets.z[j] - probes.z[i]
+    design = monomials(z.real, z.imag, 2 if i.size >= _PAIRS_PER_TERM * 6 else 1)
+    left2 = squared(offset - design @ np.linalg.lstsq(design, offset)[0])
+    worst2 = (total(is_rival, left2) / np.bincount(is_rival)).max()
+    return bool(worst2 < _WARP_SHARE**2 * squared(offset[is_rival > 0]).mean())
 
 
 def _telling(probes: Side, targets: Side, own: Index, others: Index, other: Answer) -> int:

@@ -108,7 +108,7 @@ def _compare_shapes(
         n_frames = max(theirs.size / max(problem.references_near[frame], 1), 1)
     else:
         theirs, is_ranked = _brightest_first(problem, other), problem.brightness[1]
-        n_frames = survey.frames.area[other] / survey.frames.area[frame]
+        n_frames = max(survey.frames.area[other] / survey.frames.area[frame], 1)
     depth = _DEPTH if is_ranked and problem.brightness[1] else theirs.size / n_frames
     depth = np.clip(depth, _DEPTH, _MOST_DEPTH)
 

@@ -98,7 +98,7 @@ def initial_priors(problem: Problem) -> Priors:
 
 
 def learn_priors(
-    priors: Priors, terms: Array, solution: Solution, response: Array
+    priors: Priors, terms: Array, solution: Solution, response: Array, *, is_tied: bool
 ) -> tuple[Priors, float]:
     """The priors that a solution suggests, and about how many sigma they will move it.
 
@@ -111,6 +111,9 @@ def learn_priors(
         The solved values.
     response : (groups, terms, terms) ndarray
         Their derivatives by the shared mean.
+    is_tied : bool
+        Whether any group is tied to the reference. If none is, nor held, a shared shift cannot
+        show, and the noise of its estimate would carry the frames away.
     """
     free = solution.active[:, None] & ~priors.held
     if not free.any():
@@ -122,7 +125,8 @@ def learn_priors(
         moved = terms + response @ (mean - priors.shared_mean)
         return (moved - mean) * cavity_variance / variance
 
-    mean, information = _shared_offset(priors.shared_mean, terms, weight * free, response)
+    first = 0 if is_tied or priors.held.any() else TWIST
+    mean, information = _shared_offset(priors.shared_mean, terms, weight * free, response, first)
     cavity = cavity_about(mean)
     new = replace(priors, spread=_spread(priors, cavity, cavity_variance, free))
     whole = free.all(axis=1)
@@ -145,11 +149,14 @@ def learn_priors(
     return new, float(np.sqrt(np.quantile(change2[free], 0.99)))
 
 
-def _shared_offset(old: Array, terms: Array, weight: Array, response: Array) -> tuple[Array, Array]:
+def _shared_offset(
+    old: Array, terms: Array, weight: Array, response: Array, first: int
+) -> tuple[Array, Array]:
     """The best (terms,) mean of all priors, and the (terms, terms) information on it.
 
     With prior weights ``W`` and responses ``R``, the marginal likelihood has the slope
     ``sum W (t - old)`` and the curvature ``sum W (I - R)``, so one Newton step finds its peak.
+    The terms before the ``first`` have a mean of zero.
     """
     summed = weight.sum(axis=0) + 1e-30
     information = np.diag(summed) - np.einsum("gi,gij->ij", weight, response)
@@ -158,7 +165,12 @@ def _shared_offset(old: Array, terms: Array, weight: Array, response: Array) -> 
     vague = np.diag(1 / (_WIDEST_SIGMAS**2 * correction2))
     information = (information + information.T) / 2 + vague
     slope = (weight * (terms - old)).sum(axis=0) - vague @ old
-    return old + _inverse(information) @ slope, information
+    step = -old
+    step[first:] = (
+        _inverse(information[first:, first:])
+        @ (slope + information[:, :first] @ old[:first])[first:]
+    )
+    return old + step, information
 
 
 def _with_shared_offset(priors: Priors, mean: Array, information: Array, weight: Array) -> Priors:
