@@ -46,9 +46,10 @@ WHERE_EXPECTED = 9.0
 # A lone group needs these posterior odds. Its prior odds are those of the other groups having
 # locked, up to this.
 _LONE_ODDS, _MOST_PRIOR_ODDS = 3000, 15
-# Where one side has no more than this many stars and the user has stated a range, a lock needs
-# only this evidence. One star reaches it if a chance star would be in range under 1 time in 100.
-_VERY_FEW, _SAFE_RANGE = 2, np.log(40)
+# Where the user has stated a range, less evidence will do if one side, or both, have no more than
+# this many stars. One star reaches it if a chance star would be in range under 1 time in 1,000, or
+# under 1 time in 100 if the field holds nothing else.
+_VERY_FEW, _FEW_ON_ONE_SIDE, _FEW_ON_BOTH_SIDES = 2, np.log(400), np.log(40)
 
 
 @dataclass(frozen=True)
@@ -116,12 +117,13 @@ def search_stated_range(sky: Sky, groups: Groups, *, only_very_few: bool) -> Lin
     progress = _Progress(Links.joined(), np.arange(groups.group_set.max() + 1))
 
     def tried(trials: Trials, n_theirs: Array, variance: Array) -> _Progress:
-        very_few = np.minimum(trials.n_sources, n_theirs) <= _VERY_FEW
+        n_sides = np.sum([trials.n_sources <= _VERY_FEW, n_theirs <= _VERY_FEW], axis=0)
+        very_few = n_sides > 0
         trials = replace(
             trials,
             radius=np.fmin(_SHIFT_SIGMAS * np.sqrt(variance), trials.radius),
             shift_variance=variance,
-            needed=np.where(very_few, _SAFE_RANGE, CERTAIN),
+            needed=np.array([CERTAIN, _FEW_ON_ONE_SIDE, _FEW_ON_BOTH_SIDES])[n_sides],
             must_be_alone=very_few,
         )
         return progress.after(sky, trials.take(very_few | (not only_very_few)), _WHOLE_RANGE.depth)
