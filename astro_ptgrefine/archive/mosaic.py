@@ -10,6 +10,7 @@ from astropy.table import Table
 
 from ..catalog.build import assemble
 from ..catalog.storage import TABLES
+from ..core.quiet import isolated_warnings, quiet
 from ..core.tasks import run_tasks
 from ..exceptions import NotRefinedWarning, PtgrefineWarning
 from ..inputs.frames import Observations, read_observations
@@ -19,7 +20,7 @@ from .headers import Described, describe
 from .parts import write_part
 from .plan import Mosaic
 from .settings import Settings
-from .sources import load_tables, one_at_a_time
+from .sources import load_tables
 
 # The columns of Refinement.frames that the catalog keeps, under these names.
 _KEPT = {
@@ -34,7 +35,8 @@ _KEPT = {
 
 def process_mosaic(mosaic: Mosaic, settings: Settings, executor: Any = None) -> None:
     """Save the mosaic's catalog, with notes on what was left out or doubted."""
-    with one_at_a_time, warnings.catch_warnings(record=True) as caught:
+    caught: list[warnings.WarningMessage] = []
+    with isolated_warnings(caught.append):
         warnings.simplefilter("always", PtgrefineWarning)
         warnings.simplefilter("ignore", NotRefinedWarning)  # the table of frames says so
         found, tables, problems = _load(mosaic, settings, executor)
@@ -85,13 +87,27 @@ def _load(
     found = [one for exposure in exposures for one in exposure]
     if len(found) != len(mosaic.frames):
         raise ValueError("Its files changed during the run. Run the command again.")
-    loaded = run_tasks(partial(load_tables, settings=settings), exposures, executor=executor)
+    loaded = run_tasks(partial(_load_exposure, settings=settings), exposures, executor=executor)
+    for _, _, doubts in loaded:
+        for doubt in doubts:
+            warnings.warn(doubt, PtgrefineWarning, stacklevel=1)
     return found, [t for one in loaded for t in one[0]], [p for one in loaded for p in one[1]]
+
+
+def _load_exposure(
+    found: list[Described], settings: Settings
+) -> tuple[list[Any], list[str | None], list[str]]:
+    """The tables, the problems and the warnings, which a worker must hand back to be noted."""
+    caught: list[warnings.WarningMessage] = []
+    with isolated_warnings(caught.append):
+        warnings.simplefilter("always", PtgrefineWarning)
+        tables, problems = load_tables(found, settings)
+    return tables, problems, [str(warning.message) for warning in caught]
 
 
 def _observe(frames: list[ImageFrame], tables: list[Table], settings: Settings) -> Observations:
     epochs, obstime = np.array([f.epoch for f in frames]), settings.refinement.get("obstime")
-    with warnings.catch_warnings(action="ignore"):  # loading has given them, file by file
+    with quiet():  # loading has given them, file by file
         wcs = [frame.wcs for frame in frames]
         return read_observations(
             tables, wcs, obstime=obstime, epochs=epochs, **settings.table_options

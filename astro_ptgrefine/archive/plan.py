@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import partial
@@ -18,6 +17,7 @@ from scipy.spatial import KDTree
 from ..catalog.storage import FORMAT_VERSION
 from ..core.arrays import Frames, Index
 from ..core.overlaps import join_labels, label_mosaics
+from ..core.quiet import quiet
 from ..core.sphere import ARCSEC, Array
 from ..core.tasks import run_tasks
 from ..inputs.frames import read_observations
@@ -28,7 +28,7 @@ from .entries import Entry
 from .headers import describe
 from .parts import PART_VERSION
 from .settings import Settings
-from .sources import load_tables, one_at_a_time
+from .sources import load_tables
 
 _FILES_PER_TASK = 25
 # In frame radii: how far a frame may move when no search radius is given, and how far its
@@ -71,7 +71,7 @@ def scan_entries(
 
 def _scan_batch(entries: list[Entry], settings: Settings) -> list[Scan]:
     # The same warnings come again, and are reported, when the mosaic is done.
-    with one_at_a_time, warnings.catch_warnings(action="ignore"):
+    with quiet():
         return [_scan(entry, settings) for entry in entries]
 
 

@@ -1,6 +1,5 @@
 """The source tables of an entry's frames, read or extracted."""
 
-import threading
 from typing import Any
 
 from ..extraction import extract_sources
@@ -9,9 +8,6 @@ from ..io.tables import read_tables
 from ..wcs.adapters import wrap_wcs
 from .headers import Described
 from .settings import Settings
-
-# Warning filters are global, so the threads of one worker take turns at catching warnings.
-one_at_a_time = threading.RLock()
 
 
 def load_tables(found: list[Described], settings: Settings) -> tuple[list[Any], list[str | None]]:

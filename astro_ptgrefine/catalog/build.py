@@ -9,6 +9,7 @@ import numpy as np
 from astropy.table import QTable
 
 from ..core.arrays import Index
+from ..core.quiet import isolate_warnings
 from ..core.sphere import ARCSEC, Array, norm, to_angles
 from ..core.tasks import check_executor
 from ..inputs.frames import Observations, read_observations
@@ -23,6 +24,7 @@ from .result import Catalog
 from .stacking import stack_columns
 
 
+@isolate_warnings
 def build_catalog(
     catalogs: Any,
     wcs: Any,

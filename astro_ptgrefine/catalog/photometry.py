@@ -28,7 +28,7 @@ def common_fluxes(observed: Observations, filters: Sequence[str]) -> tuple[Array
             "objects' fluxes: their unit cannot be converted to that of the first frame in their "
             "filter. Convert them, or give those frames a filter of their own.",
             InputWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
     return factors, units
 

@@ -14,6 +14,7 @@ from astropy.table import QTable
 from scipy.spatial import KDTree
 
 from ..core.arrays import Index
+from ..core.quiet import isolate_warnings
 from ..core.sphere import Array, norm, to_vectors
 from ..inputs.options import to_radians
 from .footprints import Footprints
@@ -38,6 +39,7 @@ class ConeSearch:
     _find_missing: Callable[[], QTable] = field(repr=False)
 
     @cached_property
+    @isolate_warnings
     def non_detections(self) -> QTable:
         """A row for each object and each frame that covers it without detecting it.
 
@@ -73,6 +75,7 @@ class Catalog:
     frames: QTable
     non_detections: QTable
 
+    @isolate_warnings
     def cone_search(self, position: SkyCoord, radius: u.Quantity) -> ConeSearch:
         """The objects near a position, with their detections and non-detections.
 
@@ -136,6 +139,7 @@ class Catalog:
     def _footprints(self) -> Footprints:
         return Footprints.from_table(self.frames)
 
+    @isolate_warnings
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Save the catalog as one FITS file, with a binary table for each of its tables.
 
@@ -160,6 +164,7 @@ class Catalog:
         write_tables(path, {name: getattr(self, name) for name in TABLES})
 
     @classmethod
+    @isolate_warnings
     def read(cls, path: str | os.PathLike[str]) -> Self:
         """Load a catalog that `write` or ``ptgrefine catalog`` saved.
 

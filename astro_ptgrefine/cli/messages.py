@@ -2,14 +2,17 @@
 
 import re
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import astropy.units as u
 from tqdm import tqdm
+
+from ..core.quiet import isolated_warnings
 
 FRAMES_TABLE = "frames.ecsv"
 
@@ -62,11 +65,18 @@ def explain(error: Exception) -> str:
 
 @contextmanager
 def plain_warnings() -> Iterator[None]:
+    """Print warnings as single lines. On the main thread, those of Dask's threads as well."""
+
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         complain("warning", str(message))
 
-    with warnings.catch_warnings(action="default"):
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            stack.enter_context(warnings.catch_warnings())
+            warnings.showwarning = show
+        else:
+            stack.enter_context(isolated_warnings(lambda caught: show(caught.message)))
+        warnings.simplefilter("default")
         for for_developers in (DeprecationWarning, PendingDeprecationWarning, ResourceWarning):
             warnings.simplefilter("ignore", for_developers)
-        warnings.showwarning = show
         yield

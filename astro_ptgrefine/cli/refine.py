@@ -2,10 +2,10 @@
 
 import argparse
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
+from ..core.quiet import quiet
 from ..core.tasks import open_executor
 from ..exceptions import NotRefinedWarning
 from ..io.atomic import atomic_write
@@ -86,7 +86,7 @@ def refine_files(args: argparse.Namespace) -> tuple[Status, list[Path], Refineme
     folder, frames = args.output.expanduser(), list_images(args.images)
     expected = _check_output(folder, frames, args)
     # That warning points to the table of frames, so it waits until there is one.
-    with warnings.catch_warnings(action="ignore", category=NotRefinedWarning):
+    with quiet(NotRefinedWarning):
         result = _refine(frames, args)
     refined, summary = result.frames["refined"], with_flags(str(result))
     if not refined.any():

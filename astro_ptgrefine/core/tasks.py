@@ -11,6 +11,8 @@ from typing import Any, Protocol, TypeVar
 
 from tqdm import tqdm
 
+from .quiet import isolate_warnings
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -103,6 +105,7 @@ class _Task:
     def __init__(self, function: Callable[[Any], Any], item: Any) -> None:
         self.function, self.item = function, item
 
+    @isolate_warnings
     def __call__(self) -> Any:
         return self.function(self.item)
 

@@ -1,6 +1,5 @@
 """Take the sky off an image, measure its noise and find the pixels that hold no data."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy import ndimage
 from scipy.interpolate import CubicSpline
 
 from ..core.arrays import Mask
+from ..core.quiet import quiet
 from ..core.sphere import Array
 
 Image = NDArray[np.float32]
@@ -125,7 +125,7 @@ def _background(signal: Image, valid: Mask, box: int) -> tuple[Image, Array]:
     size = np.minimum(box, signal.shape)
     # Allow the box with most data, however little the image has.
     excluded = 90.0 if valid.mean() > 0.2 else 100.0
-    with warnings.catch_warnings(action="ignore"):
+    with quiet():
         sky = Background2D(
             signal,
             tuple(size),

@@ -8,12 +8,14 @@ from astropy.nddata import NDData
 from astropy.table import QTable
 from numpy.typing import ArrayLike, NDArray
 
+from ..core.quiet import isolate_warnings
 from ..io.images import ImageFrame, list_images
 from .measure import measure_sources
 
 _THRESHOLD = 5.0
 
 
+@isolate_warnings
 def extract_sources(
     image: Any,
     *,

@@ -51,14 +51,14 @@ def choose_parity(points: Array, targets: Array, weights: Array, given: Any, usu
             f"The residuals are {np.sqrt(misfit[parity]):.0%} of the stars' spread. A star may be "
             f"misidentified{', or the parity wrong' if given else ''}: see the residuals.",
             InputWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     elif spare and not given and abs(evidence) <= _EVIDENCE:
         warnings.warn(
             f"The stars are too nearly on one line to show the parity, so parity={usual} is "
             "assumed. Give parity, or add a star off the line.",
             InputWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return parity
 

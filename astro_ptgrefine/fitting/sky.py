@@ -8,6 +8,7 @@ from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 from numpy.typing import ArrayLike
 
+from ..core.quiet import isolate_warnings
 from ..core.sphere import Array, dot, east_north, normalized, to_angles, to_vectors
 from .similarity import as_floats, as_pixels, checked_weights, choose_parity, fit_similarity
 
@@ -53,6 +54,7 @@ class FittedWCS(WCS):
         return np.sqrt(np.mean(np.sum(self.residuals**2, axis=1)))
 
 
+@isolate_warnings
 def fit_wcs(
     x: ArrayLike,
     y: ArrayLike,

@@ -7,6 +7,7 @@ import astropy.units as u
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..core.quiet import isolate_warnings
 from ..core.sphere import Array
 from .similarity import as_pixels, checked_weights, choose_parity, fit_similarity
 
@@ -72,6 +73,7 @@ class PixelTransform:
         )
 
 
+@isolate_warnings
 def fit_transform(
     xy: ArrayLike,
     xy_target: ArrayLike,

@@ -10,6 +10,7 @@ from typing import Any
 
 from astropy.io import fits
 
+from ..core.quiet import isolate_warnings
 from ..exceptions import InputWarning
 from ..wcs.backup import has_backup, restore_header
 from ..wcs.reading import quietly
@@ -31,6 +32,7 @@ class _Output:
         return self.frame.source if isinstance(self.frame.source, Path) else None
 
 
+@isolate_warnings
 def write_images(
     result: Any, directory: str | os.PathLike[str], *, overwrite: bool = False
 ) -> list[Path]:
@@ -111,10 +113,11 @@ def write_images(
             f"which the JWST pipeline uses ({len(stale)} such files). Give that to refine_pointing."
         )
     for note in notes:
-        warnings.warn(note, InputWarning, stacklevel=2)
+        warnings.warn(note, InputWarning, stacklevel=3)
     return written
 
 
+@isolate_warnings
 def restore_image(
     path: str | os.PathLike[str], output: str | os.PathLike[str], *, overwrite: bool = False
 ) -> None:
@@ -169,7 +172,7 @@ def restore_image(
             f"{path} was never refined, so there is no earlier WCS to restore: {output} has the "
             "same one. Give a file from write_images.",
             InputWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
 
 

@@ -7,6 +7,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from ..core.arrays import Index
+from ..core.quiet import isolate_warnings
 from ..core.sphere import norm, to_vectors
 from ..result import Refinement
 from .common import prepare, say_instead
@@ -15,6 +16,7 @@ _MOST_FRAMES = 50
 _PARTS = ("east", "north", "twist")
 
 
+@isolate_warnings
 def plot_correlations(result: Refinement, ax: Axes | None = None, *, frames: Any = None) -> Axes:
     """The correlation matrix of the refined pointings, in blocks for east, north and twist.
 

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from ..core.arrays import Mask
+from ..core.quiet import isolate_warnings
 from ..core.segments import total
 from ..core.sphere import ARCSEC, Array, dot, east_north, norm
 from ..result import Refinement
@@ -29,6 +30,7 @@ _SIGNIFICANT = 11.8  # the chi-square of 3 sigma in two dimensions
 _STEP = 0.01  # pixels
 
 
+@isolate_warnings
 def plot_detector_residuals(
     result: Refinement, ax: Axes | None = None, *, frames: Any = None
 ) -> Axes:

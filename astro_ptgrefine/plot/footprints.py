@@ -9,6 +9,7 @@ from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 
 from ..core.arrays import Index, Mask
+from ..core.quiet import isolate_warnings
 from ..core.sphere import ARCSEC, Array, dot, east_north, norm, normalized, to_angles, to_vectors
 from ..result import Refinement
 from .common import (
@@ -31,6 +32,7 @@ _SPECK = 0.004  # of the view: a smaller frame is drawn as a dot
 _STRAY = 4  # radii of the refined frames
 
 
+@isolate_warnings
 def plot_footprints(result: Refinement, ax: Axes | None = None, *, frames: Any = None) -> Axes:
     """The outlines of the frames, their corrections, and the frames that were not refined.
 

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
+from ..core.quiet import isolate_warnings
 from ..core.sphere import Array, norm
 from ..result import Refinement
 from .common import (
@@ -24,6 +25,7 @@ _SMALLEST = 1e-6  # arcsec: keeps exact data on a logarithmic axis
 _MOST_SIGMAS = 5
 
 
+@isolate_warnings
 def plot_residuals(result: Refinement, ax: Axes | None = None, *, frames: Any = None) -> Axes:
     """Histograms of the distance of each source from its counterparts, before and after.
 
@@ -77,6 +79,7 @@ def plot_residuals(result: Refinement, ax: Axes | None = None, *, frames: Any = 
     return ax
 
 
+@isolate_warnings
 def plot_separations(result: Refinement, ax: Axes | None = None, *, frames: Any = None) -> Axes:
     """The separations after refinement, against the Rayleigh curve that the errors predict.
 

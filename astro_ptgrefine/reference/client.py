@@ -8,7 +8,6 @@ import ssl
 import tempfile
 import threading
 import urllib.request
-import warnings
 import zlib
 from contextlib import suppress
 from pathlib import Path
@@ -17,6 +16,7 @@ from urllib.parse import SplitResult, urlsplit
 
 from astropy.table import Table
 
+from ..core.quiet import quiet
 from ..io.tables.containers import is_votable, parse_votable, query_statuses, votable_table
 from ..io.tables.limits import MAX_TEXT_BYTES
 
@@ -162,8 +162,7 @@ def _parse(saved: Path) -> Reply:
     if not is_votable(text):
         words = " ".join(re.sub(r"<[^<>]*>", " ", text[:5000]).split())
         raise QueryError(f"sent an error page in place of a table: {words[:120]!r}")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with quiet():
         try:
             document = parse_votable(text)
         except (ValueError, LookupError, TypeError, AttributeError) as error:

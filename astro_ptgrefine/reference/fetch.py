@@ -8,6 +8,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
+from ..core.quiet import isolate_warnings
 from ..core.sphere import Array, norm, to_vectors
 from ..exceptions import ReferenceWarning
 from ..inputs.options import per_frame
@@ -26,6 +27,7 @@ _ALL_GOOD_STARS = Selection(quality_cuts=True, min_mag=None, max_mag=None)
 _CORNERS = np.clip([[0, 0], [1, 0], [1, 1], [0, 1]], 1e-9, 1 - 1e-9)
 
 
+@isolate_warnings
 def fetch_reference(
     wcs: Any,
     catalog: str = "gaia",
@@ -159,7 +161,7 @@ def _warn_of_gaps(count: int, depths: Array, survey: Catalog) -> None:
         )
     else:
         return
-    warnings.warn(message, ReferenceWarning, stacklevel=4)
+    warnings.warn(message, ReferenceWarning, stacklevel=5)
 
 
 def _catalog(name: Any) -> Catalog:

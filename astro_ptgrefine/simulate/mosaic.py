@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from ..core.arrays import Index
+from ..core.quiet import isolate_warnings
 from ..core.sphere import Array, norm, to_angles, to_vectors
 from .pixels import draw_stars
 
@@ -54,6 +55,7 @@ class SimulatedMosaic:
     def __repr__(self) -> str:
         return f"<SimulatedMosaic of {len(self.wcs)} frames and {len(self.stars)} stars>"
 
+    @isolate_warnings
     def errors(self, wcs: Sequence[Any], *, relative: bool = False) -> u.Quantity:
         """How far each frame's WCS is from the truth.
 
@@ -94,6 +96,7 @@ class SimulatedMosaic:
         mean_square = norm(found - true) ** 2 @ np.outer(weights, weights).ravel() / 4
         return (np.sqrt(mean_square) * u.rad).to(u.mas)
 
+    @isolate_warnings
     def render(
         self, *, fwhm: float = 2.5, background: float = 100, seed: int = 0
     ) -> list[fits.PrimaryHDU]:

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from ..core.arrays import Index
+from ..core.quiet import isolate_warnings
 from ..core.sphere import Array, east_north, normalized, to_angles, to_vectors
 from .camera import Camera
 from .mosaic import SimulatedMosaic
@@ -18,6 +19,7 @@ _FAINTEST = 500.0  # counts
 _COUNT_SLOPE = 0.8  # the number of stars brighter than a flux falls as this power of it
 
 
+@isolate_warnings
 def simulate_mosaic(
     nx: int,
     ny: int,

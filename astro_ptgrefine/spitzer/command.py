@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import partial
 
+from ..core.quiet import isolated_warnings
 from ..exceptions import PtgrefineWarning
 from ..io.rewrite import rewrite_headers
 from . import products, quality
@@ -31,7 +32,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return Status.OK
     started, status = time.perf_counter(), Status.OK
     parameters, log, summary, errors = None, None, [], []
-    with warnings.catch_warnings(record=True) as caught:
+    caught: list[warnings.WarningMessage] = []
+    with isolated_warnings(caught.append):
         warnings.simplefilter("always", PtgrefineWarning)
         try:
             parameters = read_parameters(arguments)

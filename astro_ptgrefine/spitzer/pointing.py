@@ -8,6 +8,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
+from ..core.quiet import isolate_warnings
 from ..core.sphere import Array, to_angles, to_vectors
 from ..wcs.cards import matching
 from ..wcs.core_cards import matrix_in_degrees
@@ -66,6 +67,7 @@ class Pointing:
         return _bearing(*self.attitude[:2] @ other.attitude[1])
 
 
+@isolate_warnings
 def refined_wcs(header: fits.Header) -> WCS:
     """The refined WCS of a header that carries ``RARFND``, ``DECRFND`` and their kin.
 

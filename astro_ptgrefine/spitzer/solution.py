@@ -1,6 +1,5 @@
 """The refinement that the parameters ask for, done by the library."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +8,7 @@ import numpy as np
 from astropy.table import Table
 
 from ..core.arrays import Index, Mask
+from ..core.quiet import quiet
 from ..core.sphere import ARCSEC, Array, east_north, normalized, to_vectors
 from ..exceptions import InputWarning, NotRefinedWarning, ReferenceWarning
 from ..inputs.doubts import one_warning_per_doubt
@@ -132,10 +132,8 @@ def solve(parameters: Parameters, images: list[Image], anchor: int | None) -> So
     sources = Sources.of(seen, read_reference(Table() if absolutes is None else absolutes))
     prior = _priors(parameters, images)
 
-    with warnings.catch_warnings():
-        # The tables were doubted above, and the outcome is judged in the command's own terms.
-        for category in (InputWarning, NotRefinedWarning, ReferenceWarning):
-            warnings.simplefilter("ignore", category)
+    # The tables were doubted above, and the outcome is judged in the command's own terms.
+    with quiet(InputWarning, NotRefinedWarning, ReferenceWarning):
         matches = match_sources(
             tables,
             wcs,

@@ -4,6 +4,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
+from ..core.quiet import isolate_warnings
 from ..core.sphere import norm
 from .backup import CHECKSUMS, has_backup, keep_original
 from .base import pixel_grid
@@ -24,6 +25,7 @@ _TOLERANCE = 1e-10  # radians: 0.02 mas
 _PIXEL_TOLERANCE = 2e-7
 
 
+@isolate_warnings
 def update_header(header: fits.Header, wcs: WCS) -> fits.Header:
     """Make a new header that holds ``wcs``, with no stale cards.
 

@@ -2,28 +2,22 @@
 
 import math
 import re
-import threading
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from typing import Any
 
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 from astropy.wcs import WCS
 
-# The filters are global, so two threads must not swap them at once.
-_FILTERS = threading.RLock()
+from ..core.quiet import quiet
+
 _NUMERIC_CARDS = re.compile(r"(CRVAL|CRPIX|CDELT|CROTA)\d|(CD|PC)\d_\d|EQUINOX|L(ON|AT)POLE")
 TABLE_CARDS = re.compile(r"(CPDIS|CPERR|D2IMDIS|D2IMERR|D2IM|DP)\d|D2IMEXT|D2IMERR|AXISCORR")
 
 
-@contextmanager
-def quietly() -> Iterator[None]:
+def quietly() -> AbstractContextManager[None]:
     """Silence astropy's notes on non-standard cards, which say nothing about the pointing."""
-    with _FILTERS, warnings.catch_warnings():
-        warnings.simplefilter("ignore", AstropyWarning)
-        yield
+    return quiet(AstropyWarning)
 
 
 def card_value(header: Any, keyword: str) -> Any:

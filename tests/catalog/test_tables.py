@@ -70,8 +70,9 @@ def test_mosaics_follow_the_footprints():
 
 def test_fluxes_in_units_that_do_not_convert_are_not_averaged():
     tables = [sources((5, 5), flux=[2] * u.Jy), sources((5, 5), flux=[900] * u.count)]
-    with pytest.warns(InputWarning, match="frame 1"):
+    with pytest.warns(InputWarning, match="frame 1") as caught:
         catalog = build_catalog(tables, [tan_wcs()] * 2)
+    assert caught[0].filename == __file__
     assert catalog.objects["flux"] == 2 * u.Jy
 
 

@@ -131,8 +131,9 @@ def test_doubtful_fits_warn():
         assert fit_transform(line, line[:, ::-1]).parity == 1
     with pytest.warns(InputWarning, match="misidentified"):
         fit_transform(XY, XY[[1, 0, 2, 3, 4]])
-    with pytest.warns(InputWarning, match="parity wrong"):
+    with pytest.warns(InputWarning, match="parity wrong") as caught:
         fit_wcs(*XY.T, camera().pixel_to_world(*XY.T), parity=1)
+    assert caught[0].filename == __file__
 
 
 SKY = SkyCoord([1, 1.1, 1], [2, 2, 2.1], unit="deg")

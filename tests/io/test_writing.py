@@ -150,6 +150,7 @@ def test_bad_files_are_reported_and_the_rest_written(tmp_path):
     with pytest.warns(InputWarning) as caught:
         written = write_images(result, tmp_path / "out")
     assert [str(w.message).split(".")[0] for w in caught] == ["junk", "gone", "short"]
+    assert caught[0].filename == __file__
     assert written == list((tmp_path / "out").iterdir()) == [tmp_path / "out" / "good.fits"]
 
 
@@ -264,8 +265,9 @@ def test_characters_that_fits_forbids_do_not_stop_a_file(tmp_path):
 
 def test_restoring_what_was_never_refined_says_so(tmp_path):
     fits.PrimaryHDU(noise(), header()).writeto(plain := tmp_path / "a.fits")
-    with pytest.warns(InputWarning, match=r"a\.fits was never refined"):
+    with pytest.warns(InputWarning, match=r"a\.fits was never refined") as caught:
         restore_image(plain, tmp_path / "new" / "r.fits")
+    assert caught[0].filename == __file__
     assert (tmp_path / "new" / "r.fits").read_bytes() == plain.read_bytes()
 
 

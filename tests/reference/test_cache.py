@@ -82,6 +82,7 @@ def test_an_unwritable_cache_costs_only_a_warning(catalog_server, tmp_path):
     ):
         assert len(fetch_reference([frame(149.6, 1.6), frame(150.4, 2.4)])) > 100
     assert len(caught) == 1
+    assert caught[0].filename == __file__
 
 
 def test_two_processes_share_a_cache_set_in_the_configuration_file(catalog_server, tmp_path):

@@ -163,8 +163,12 @@ def test_truncation_is_reported_every_time(catalog_server):
 
 def test_a_tile_that_cannot_be_split_is_reported(catalog_server):
     catalog_server.set_sky(*stars_round([frame()], 50, 0.08), np.full(50, 15.0))
-    with conf.set_temp("row_limit", 10), pytest.warns(ReferenceWarning, match="truncated"):
+    with (
+        conf.set_temp("row_limit", 10),
+        pytest.warns(ReferenceWarning, match="truncated") as caught,
+    ):
         fetch_reference(frame())
+    assert caught[0].filename == __file__
     assert len(catalog_server.requests) == 2
 
 

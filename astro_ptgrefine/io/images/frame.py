@@ -1,6 +1,7 @@
 """One science frame: what its header says, and the way to its pixels."""
 
 import math
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -15,6 +16,9 @@ from ...wcs.reading import card_value, last_line, quietly
 from .keywords import Keywords
 from .pixels import Pixels, assemble, fatal_flags
 from .roles import find_planes
+
+# The HDUs of a file that the caller opened are read on demand, all through one file position.
+OPEN_HDUS_LOCK = threading.RLock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +50,8 @@ class ImageFrame:
             return assemble(self.source, {}, Keywords({}), "")
         try:
             with quietly(), ExitStack() as stack:
+                if not isinstance(self.source, Path):
+                    stack.enter_context(OPEN_HDUS_LOCK)
                 return self._load_fits(stack)
         except Exception as error:  # each decompressor has exceptions of its own
             remedy = "Keep its file open, or give its path."

@@ -26,7 +26,7 @@ from ...wcs.reading import (
 from ...wcs.times import header_epoch
 from ..raw_fits import RawReader, UnreadableFileError
 from . import roles
-from .frame import ImageFrame, open_fits
+from .frame import OPEN_HDUS_LOCK, ImageFrame, open_fits
 from .keywords import Keywords
 from .pixels import plane_shape
 
@@ -126,7 +126,7 @@ def _from_memory(image: Any, number: int) -> list[ImageFrame]:
     elif isinstance(filename := image.filename(), str):
         frame = replace(frame, name=Path(filename).name)
     try:
-        with quietly():
+        with OPEN_HDUS_LOCK, quietly():
             return _from_hdus(frame, frame.source)
     except Exception as error:  # as for a file, since the HDUs may be read only now
         problem = f"{frame.name} cannot be read ({last_line(error)}). Give its path instead."

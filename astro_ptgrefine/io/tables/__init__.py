@@ -6,7 +6,6 @@ import io
 import lzma
 import os
 import re
-import warnings
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,6 +15,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
+from ...core.quiet import quiet
 from . import limits
 from .containers import fits_tables, votable_tables
 from .text import decode, text_table
@@ -42,9 +42,8 @@ def read_tables(path: str | os.PathLike[str]) -> list[Table]:
     file, extension = Path(path).expanduser(), None
     if not file.exists() and (selected := re.fullmatch(r"(.+)\[([^\[\]]+)\]", str(file))):
         file, extension = Path(selected[1]), selected[2]
-    with file.open("rb") as stream, warnings.catch_warnings():
-        # Archives bend the standards in ways that do not touch the numbers.
-        warnings.simplefilter("ignore")
+    # Archives bend the standards in ways that do not touch the numbers.
+    with file.open("rb") as stream, quiet():
         try:
             return _read(stream, extension)
         except ValueError as error:

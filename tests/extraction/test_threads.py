@@ -1,0 +1,84 @@
+"""Extraction on threads, where astropy and photutils set warning filters of their own."""
+
+import io
+import sys
+import threading
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.stats import SigmaClip
+
+from astro_ptgrefine import InputWarning, extract_sources, refine_images
+from astro_ptgrefine.io.images import list_images
+from astro_ptgrefine.simulate import simulate_mosaic
+from tests.core.threads import PATIENCE, state_of_warnings
+
+
+@pytest.fixture(scope="module")
+def mosaic():
+    return simulate_mosaic(4, 3)
+
+
+@pytest.fixture
+def restless_threads():
+    """Switch threads as often as the interpreter can."""
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    yield
+    sys.setswitchinterval(usual)
+
+
+def test_threads_clip_the_sky_side_by_side_and_silence_no_other(mosaic, monkeypatch):
+    """photutils ignores AstropyUserWarning, the base of our warnings, while it clips."""
+    clipping, release, clip = threading.Barrier(3), threading.Event(), SigmaClip.__call__
+
+    def held(*args, **kwargs):
+        if not release.is_set():
+            clipping.wait(PATIENCE)
+            release.wait(PATIENCE)
+        return clip(*args, **kwargs)
+
+    monkeypatch.setattr(SigmaClip, "__call__", held)
+    before = state_of_warnings()
+    with ThreadPoolExecutor(2) as pool:
+        tables = pool.map(extract_sources, mosaic.render()[:2])
+        try:
+            clipping.wait(PATIENCE)
+            with pytest.raises(InputWarning):
+                warnings.warn("heard", InputWarning, stacklevel=1)
+        finally:
+            release.set()
+        assert all(len(table) for table in tables)
+    assert state_of_warnings() == before
+
+
+@pytest.mark.usefixtures("restless_threads")
+def test_a_run_on_a_pool_leaves_warnings_as_they_were(mosaic):
+    refine_images(mosaic.render(), mosaic.reference)  # a late import may add a filter
+    before = state_of_warnings()
+    with ThreadPoolExecutor(4) as pool:
+        for _ in range(5):
+            refine_images(mosaic.render(), mosaic.reference, executor=pool)
+            assert state_of_warnings() == before
+
+
+class YieldingFile(io.BytesIO):
+    """Lets other threads run between a seek and the read that follows it."""
+
+    def seek(self, *args):
+        position = super().seek(*args)
+        time.sleep(0.001)
+        return position
+
+
+def test_threads_may_share_an_open_file():
+    planes = [np.full((64, 64), number, "f4") for number in range(1, 21)]
+    hdus, content = [fits.ImageHDU(plane, name="SCI") for plane in planes], io.BytesIO()
+    fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto(content)
+    with fits.open(YieldingFile(content.getvalue())) as opened, ThreadPoolExecutor(4) as pool:
+        loaded = list(pool.map(lambda frame: frame.load().data, list_images(opened)))
+    np.testing.assert_array_equal(loaded, planes)
