@@ -14,7 +14,7 @@ from astropy.io import fits
 from astropy.table import QTable
 
 from ..io.atomic import atomic_write
-from ..io.writing import check_folder
+from ..io.destinations import check_absent, check_folder, check_not_folder
 from ..wcs.reading import quietly
 from .stacking import Plain, is_plain
 
@@ -33,10 +33,9 @@ _WIDENED = {"i1": "i2", "u2": "i4", "u4": "i8", "u8": "i8", "f2": "f4", "f16": "
 
 
 def check_target(path: Path, overwrite: bool, option: str = "overwrite=True") -> None:
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder. Name a file, such as catalog.fits.")
-    if path.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists. Use {option} to replace it.")
+    check_not_folder(path, "Name a file, such as catalog.fits.")
+    if not overwrite:
+        check_absent(path, f"Use {option} to replace it.")
     check_folder(path.parent)
     if path.suffix.lower() in _OTHER_FORMATS:
         raise ValueError(f"Cannot write {path}: a catalog is plain FITS. End the name in .fits.")

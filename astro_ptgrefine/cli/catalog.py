@@ -17,9 +17,9 @@ from ..archive import (
     name_entries,
 )
 from ..catalog.storage import check_target
+from ..io.destinations import check_writable, is_one_of
 from . import arguments
 from .arguments import Status
-from .destinations import check_writable
 from .messages import complain
 from .source_files import in_order_of
 
@@ -113,7 +113,7 @@ def run(args: argparse.Namespace) -> Status:
     check_target(output, args.overwrite, "--overwrite")
     inputs = [Path(name) for name in (*args.list, args.reference) if name]
     inputs += [path for entry in entries for path in (entry.path, entry.table) if path]
-    if output.exists() and any(path.exists() and path.samefile(output) for path in inputs):
+    if is_one_of(output, inputs):
         raise ValueError(f"{output} is one of the inputs. Give --output another name.")
 
     def announce(line: str) -> None:

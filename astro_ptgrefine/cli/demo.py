@@ -12,12 +12,12 @@ import numpy as np
 from astropy.io import fits
 
 from ..io.atomic import atomic_write
+from ..io.destinations import check_absent, check_writable
 from ..result import Refinement
 from ..simulate import SimulatedMosaic, simulate_mosaic
 from ..wcs.reading import read_wcs
 from . import arguments, refine
 from .arguments import Status
-from .destinations import check_writable
 
 _SIDE = 4  # pointings
 _POINTING = 2 * u.arcsec  # enough to blur a coadd plainly
@@ -62,8 +62,8 @@ def _demonstrate(folder: Path, report: Path | None, seed: int, overwrite: bool) 
     images = [folder / f"frame_{number:02}.fits" for number in range(len(mosaic.wcs))]
     reference, refined = folder / "reference.ecsv", folder / "refined"
     for path in [*images, reference, refined, report]:
-        if path and path.exists() and not overwrite:
-            raise FileExistsError(f"{path} exists. Write somewhere else, or give --overwrite.")
+        if path and not overwrite:
+            check_absent(path, "Write somewhere else, or give --overwrite.")
     folder.mkdir(parents=True, exist_ok=True)
     contents: list[Any] = [*mosaic.render(seed=seed), mosaic.reference]
     for path, content in zip([*images, reference], contents, strict=True):

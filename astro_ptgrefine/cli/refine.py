@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +10,14 @@ from ..core.quiet import quiet
 from ..core.tasks import open_executor
 from ..exceptions import NotRefinedWarning
 from ..io.atomic import atomic_write
+from ..io.destinations import check_free, check_not_folder, check_writable, real_paths
 from ..io.images import ImageFrame, list_images
-from ..io.writing import check_free, planned_names, write_images
+from ..io.writing import planned_names, write_images
 from ..refine import refine_images
 from ..report.warn import about_frames, raise_all
 from ..result import Refinement
 from . import arguments
 from .arguments import Status
-from .destinations import check_report, check_writable
 from .messages import FRAMES_TABLE, with_flags
 from .source_files import attach_tables
 
@@ -166,12 +167,21 @@ def _check_output(folder: Path, frames: list[ImageFrame], args: argparse.Namespa
     """Refuse now what writing would refuse after the work. Returns the number of images."""
     check_writable(folder, "--output")
     inputs = [*(frame.source for frame in frames), *(args.catalogs or []), args.reference]
-    real_inputs = {os.path.realpath(path) for path in inputs if path}
+    real_inputs = real_paths(inputs)
     planned = planned_names(frames)
     for name, source in [*planned.items(), (FRAMES_TABLE, None)]:
-        if (folder / name).is_dir():
-            raise IsADirectoryError(f"{folder / name} is a folder. Give another --output.")
+        check_not_folder(folder / name, "Give another --output.")
         check_free(folder / name, source, real_inputs, args.overwrite)
     if args.report is not None:
-        check_report(args.report.expanduser(), folder, real_inputs, args.overwrite)
+        _check_report(args.report.expanduser(), folder, real_inputs, args.overwrite)
     return len(planned)
+
+
+def _check_report(path: Path, output: Path, inputs: set[str], overwrite: bool) -> None:
+    if path.suffix.lower() != ".pdf":
+        raise ValueError(f"--report writes PDF, so give it a name that ends in .pdf; got {path}.")
+    if path.is_dir() or output.resolve().is_relative_to(path.resolve()):
+        raise IsADirectoryError(f"{path} is a folder. Give --report the name of a file.")
+    check_writable(path.parent, "--report")
+    check_free(path, None, inputs, overwrite)
+    import_module("..plot.pdf", __package__)  # without matplotlib, it says how to install that

@@ -16,6 +16,7 @@ from ..wcs.backup import has_backup, restore_header
 from ..wcs.reading import quietly
 from ..wcs.record import recorded
 from .atomic import atomic_write
+from .destinations import check_folder, check_free, check_not_folder, real_paths
 from .in_memory import as_hdus
 from .rewrite import Edit, rewrite_headers
 
@@ -92,7 +93,7 @@ def write_images(
     check_folder(folder)
     outputs = _outputs(result)
     notes = [f"{o.frame.name} was not written: {o.frame.problem}" for o in outputs if not o.edits]
-    inputs = {os.path.realpath(o.path) for o in outputs if o.path}
+    inputs = real_paths(output.path for output in outputs)
     outputs = [output for output in outputs if output.edits]
     paths = [folder / name for name in _unique_names(outputs)]
     for output, path in zip(outputs, paths, strict=True):
@@ -153,10 +154,9 @@ def restore_image(
     150.0
     """
     path, output = Path(path).expanduser(), Path(output).expanduser()
-    if output.is_dir():
-        raise IsADirectoryError(f"{output} is a folder. Name a file, such as {output / path.name}.")
+    check_not_folder(output, f"Name a file, such as {output / path.name}.")
     check_folder(output.parent)
-    check_free(output, path, {os.path.realpath(path)}, overwrite)
+    check_free(output, path, real_paths([path]), overwrite)
     path.stat()  # make no folder for a file that is not there
     output.parent.mkdir(parents=True, exist_ok=True)
     refined = []
@@ -216,24 +216,6 @@ def _unique_names(outputs: list[_Output]) -> list[str]:
         for i in shared:
             prefix = folders[i].pop() if folders[i] else outputs[i].frame.exposure
             names[i] = f"{prefix}_{names[i]}"
-
-
-def check_folder(folder: Path) -> None:
-    """Refuse a folder that could not be made because a file is in the way."""
-    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
-    if not nearest.is_dir():
-        raise NotADirectoryError(f"{nearest} is a file, not a folder. Write somewhere else.")
-
-
-def check_free(path: Path, source: Path | None, inputs: set[str], overwrite: bool) -> None:
-    if not os.path.lexists(path):
-        return
-    real = os.path.realpath(path)
-    if real in inputs and (source is None or real != os.path.realpath(source)):
-        raise FileExistsError(f"{path} is another of the inputs. Write somewhere else.")
-    if not overwrite:
-        what = "is an input" if real in inputs else "exists"
-        raise FileExistsError(f"{path} {what}. Write somewhere else, or ask to overwrite it.")
 
 
 def _write(output: _Output, path: Path) -> None:

@@ -1,9 +1,8 @@
 """Checking, before any work, that everything can be written and that no input would be lost."""
 
-import os
 from contextlib import suppress
-from pathlib import Path
 
+from ..io.destinations import first_clash, why_unwritable
 from .debug import DEBUG_FILES
 from .images import Image, read_list
 from .parameters import Parameters
@@ -40,25 +39,11 @@ def _inputs(given: Parameters) -> list[str]:
 
 
 def _require_apart(outputs: list[str], others: list[str]) -> None:
-    taken = {os.path.realpath(name) for name in others if name}
-    for name in outputs:
-        if os.path.realpath(name) in taken:
-            message = f"The output {name} is also another file of this run. Give it its own name."
-            raise CommandError(Status.BAD_PARAMETER, message)
-        taken.add(os.path.realpath(name))
+    if name := first_clash(outputs, others):
+        message = f"The output {name} is also another file of this run. Give it its own name."
+        raise CommandError(Status.BAD_PARAMETER, message)
 
 
 def _require_writable(name: str, *, replaced: bool) -> None:
-    """A file that is replaced is first written beside itself, so its folder must allow that."""
-    path = Path(name).resolve()
-    if path.is_dir():
-        reason = "it is a folder"
-    elif not path.parent.is_dir():
-        reason = f"the folder {path.parent} does not exist"
-    elif path.exists() and not os.access(path, os.W_OK):
-        reason = "it is read-only"
-    elif (replaced or not path.exists()) and not os.access(path.parent, os.W_OK):
-        reason = f"the folder {path.parent} is read-only"
-    else:
-        return
-    raise CommandError(Status.CANNOT_WRITE, f"{name} cannot be written: {reason}.")
+    if reason := why_unwritable(name, replaced=replaced):
+        raise CommandError(Status.CANNOT_WRITE, f"{name} cannot be written: {reason}.")
