@@ -76,8 +76,10 @@ class YieldingFile(io.BytesIO):
 
 
 def test_threads_may_share_an_open_file():
-    planes = [np.full((64, 64), number, "f4") for number in range(1, 21)]
-    hdus, content = [fits.ImageHDU(plane, name="SCI") for plane in planes], io.BytesIO()
+    """astropy has a lock for plain images and another for compressed ones, so these mix them."""
+    planes = [np.full((64, 64), number, "i4") for number in range(1, 21)]
+    kinds, content = [fits.ImageHDU, fits.CompImageHDU] * 10, io.BytesIO()
+    hdus = [kind(plane, name="SCI") for kind, plane in zip(kinds, planes, strict=True)]
     fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto(content)
     with fits.open(YieldingFile(content.getvalue())) as opened, ThreadPoolExecutor(4) as pool:
         loaded = list(pool.map(lambda frame: frame.load().data, list_images(opened)))
