@@ -1,6 +1,6 @@
 """`build_catalog`: the steps in order."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,8 +11,9 @@ from astropy.table import QTable
 from ..core.arrays import Index
 from ..core.quiet import isolate_warnings
 from ..core.sphere import ARCSEC, Array, norm, to_angles
-from ..core.tasks import check_executor
+from ..core.tasks import Executor, check_executor
 from ..inputs.frames import Observations, read_observations
+from ..inputs.kinds import Labels, Tables, TimeLike, WCSLike
 from ..inputs.options import to_radians
 from .footprints import trace_outlines
 from .labels import frame_labels
@@ -26,17 +27,17 @@ from .stacking import stack_columns
 
 @isolate_warnings
 def build_catalog(
-    catalogs: Any,
-    wcs: Any,
+    catalogs: Tables,
+    wcs: WCSLike | Iterable[WCSLike],
     *,
-    filters: Any = None,
-    visits: Any = None,
-    obstime: Any = None,
+    filters: str | int | Labels | None = None,
+    visits: str | int | Labels | None = None,
+    obstime: TimeLike | None = None,
     search_radius: u.Quantity | None = None,
     error_floor: u.Quantity | None = None,
     origin: int | None = None,
     columns: dict[str, str] | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool = True,
 ) -> Catalog:
     """Cross-match the source tables of overlapping frames into a catalog of objects.
@@ -125,7 +126,7 @@ def assemble(
     *,
     radius: float = np.inf,
     floor: float | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool = False,
 ) -> Catalog:
     """The catalog of checked inputs."""

@@ -9,6 +9,7 @@ from astropy.table import QTable
 from numpy.typing import ArrayLike, NDArray
 
 from ..core.quiet import isolate_warnings
+from ..inputs.kinds import ImageLike
 from ..io.images import ImageFrame, list_images
 from .measure import measure_sources
 
@@ -17,7 +18,7 @@ _THRESHOLD = 5.0
 
 @isolate_warnings
 def extract_sources(
-    image: Any,
+    image: ImageLike,
     *,
     fwhm: float | None = None,
     threshold: float | None = None,

@@ -1,7 +1,7 @@
 """The map from one image's pixels to another's."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import overload
 
 import astropy.units as u
 import numpy as np
@@ -31,10 +31,17 @@ class PixelTransform:
     offset: Array
     residuals: Array
 
-    def __call__(self, x: ArrayLike, y: ArrayLike | None = None, /) -> Any:
+    @overload
+    def __call__(self, x: ArrayLike, y: None = None, /) -> Array: ...
+
+    @overload
+    def __call__(self, x: ArrayLike, y: ArrayLike, /) -> tuple[Array, Array]: ...
+
+    def __call__(self, x: ArrayLike, y: ArrayLike | None = None, /) -> Array | tuple[Array, Array]:
         if y is not None:
             xy = np.stack(np.broadcast_arrays(as_pixels(x, "x"), as_pixels(y, "y")), axis=-1)
-            return tuple(np.moveaxis(self(xy), -1, 0))
+            new_x, new_y = np.moveaxis(self(xy), -1, 0)
+            return new_x, new_y
         xy = as_pixels(x, "xy")
         if xy.shape[-1:] != (2,):
             raise ValueError(f"Give x and y, or an array of shape (n, 2); got shape {xy.shape}.")

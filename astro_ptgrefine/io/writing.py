@@ -6,7 +6,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from astropy.io import fits
 
@@ -19,6 +19,9 @@ from .atomic import atomic_write
 from .destinations import check_folder, check_free, check_not_folder, real_paths
 from .in_memory import as_hdus
 from .rewrite import Edit, rewrite_headers
+
+if TYPE_CHECKING:
+    from ..result import Refinement
 
 
 @dataclass
@@ -35,7 +38,7 @@ class _Output:
 
 @isolate_warnings
 def write_images(
-    result: Any, directory: str | os.PathLike[str], *, overwrite: bool = False
+    result: "Refinement", directory: str | os.PathLike[str], *, overwrite: bool = False
 ) -> list[Path]:
     """Save the images of `refine_images` under their own names, with refined headers.
 

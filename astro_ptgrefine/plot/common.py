@@ -7,13 +7,16 @@ from matplotlib.axes import Axes
 
 from ..core.arrays import Mask
 from ..core.sphere import Array
+from ..inputs.kinds import FrameChoice
 from ..result import Refinement
 
 # Told apart by readers with any common colour blindness.
 GREY, BLUE, ORANGE, RED = "#777777", "#0072b2", "#e69f00", "#d5002d"
 
 
-def prepare(result: Refinement, ax: Axes | None, frames: Any, title: str) -> tuple[Axes, Mask]:
+def prepare(
+    result: Refinement, ax: Axes | None, frames: FrameChoice | None, title: str
+) -> tuple[Axes, Mask]:
     """The axes to draw on, and which frames to draw."""
     if not isinstance(result, Refinement):
         raise TypeError(

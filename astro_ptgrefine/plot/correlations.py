@@ -1,7 +1,5 @@
 """How the errors of the frames go together."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -9,6 +7,7 @@ from matplotlib.axes import Axes
 from ..core.arrays import Index
 from ..core.quiet import isolate_warnings
 from ..core.sphere import norm, to_vectors
+from ..inputs.kinds import FrameChoice
 from ..result import Refinement
 from .common import prepare, say_instead
 
@@ -17,7 +16,9 @@ _PARTS = ("east", "north", "twist")
 
 
 @isolate_warnings
-def plot_correlations(result: Refinement, ax: Axes | None = None, *, frames: Any = None) -> Axes:
+def plot_correlations(
+    result: Refinement, ax: Axes | None = None, *, frames: FrameChoice | None = None
+) -> Axes:
     """The correlation matrix of the refined pointings, in blocks for east, north and twist.
 
     It is `~astro_ptgrefine.Refinement.covariance` with a unit diagonal; compare figures 11 and

@@ -1,7 +1,5 @@
 """Residuals by their place on the detector."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
@@ -10,6 +8,7 @@ from ..core.arrays import Mask
 from ..core.quiet import isolate_warnings
 from ..core.segments import total
 from ..core.sphere import ARCSEC, Array, dot, east_north, norm
+from ..inputs.kinds import FrameChoice
 from ..result import Refinement
 from ..wcs.adapters import wrap_wcs
 from .common import (
@@ -32,7 +31,7 @@ _STEP = 0.01  # pixels
 
 @isolate_warnings
 def plot_detector_residuals(
-    result: Refinement, ax: Axes | None = None, *, frames: Any = None
+    result: Refinement, ax: Axes | None = None, *, frames: FrameChoice | None = None
 ) -> Axes:
     """The mean residual in each part of the detector, which shows distortion that is left.
 

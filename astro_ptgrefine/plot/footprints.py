@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from ..core.arrays import Index, Mask
 from ..core.quiet import isolate_warnings
 from ..core.sphere import ARCSEC, Array, dot, east_north, norm, normalized, to_angles, to_vectors
+from ..inputs.kinds import FrameChoice
 from ..result import Refinement
 from .common import (
     GREY,
@@ -33,7 +34,9 @@ _STRAY = 4  # radii of the refined frames
 
 
 @isolate_warnings
-def plot_footprints(result: Refinement, ax: Axes | None = None, *, frames: Any = None) -> Axes:
+def plot_footprints(
+    result: Refinement, ax: Axes | None = None, *, frames: FrameChoice | None = None
+) -> Axes:
     """The outlines of the frames, their corrections, and the frames that were not refined.
 
     Outlines are those of the input WCS, with north up and east to the left at the middle of an

@@ -8,6 +8,7 @@ from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
 from ..core.quiet import isolate_warnings
 from ..core.sphere import Array, norm
+from ..inputs.kinds import FrameChoice
 from ..result import Refinement
 from .common import (
     BLUE,
@@ -26,7 +27,9 @@ _MOST_SIGMAS = 5
 
 
 @isolate_warnings
-def plot_residuals(result: Refinement, ax: Axes | None = None, *, frames: Any = None) -> Axes:
+def plot_residuals(
+    result: Refinement, ax: Axes | None = None, *, frames: FrameChoice | None = None
+) -> Axes:
     """Histograms of the distance of each source from its counterparts, before and after.
 
     Reference stars have histograms of their own, as in figure 9 of Masci et al. (2004).
@@ -80,7 +83,9 @@ def plot_residuals(result: Refinement, ax: Axes | None = None, *, frames: Any = 
 
 
 @isolate_warnings
-def plot_separations(result: Refinement, ax: Axes | None = None, *, frames: Any = None) -> Axes:
+def plot_separations(
+    result: Refinement, ax: Axes | None = None, *, frames: FrameChoice | None = None
+) -> Axes:
     """The separations after refinement, against the Rayleigh curve that the errors predict.
 
     Each is divided by its own 1-sigma error per axis, so one curve serves for bright stars and

@@ -1,6 +1,7 @@
 """Gaia or 2MASS over the footprints of frames."""
 
 import warnings
+from collections.abc import Iterable
 from numbers import Real
 from typing import Any
 
@@ -11,6 +12,7 @@ from astropy.table import QTable
 from ..core.quiet import isolate_warnings
 from ..core.sphere import Array, norm, to_vectors
 from ..exceptions import ReferenceWarning
+from ..inputs.kinds import WCSLike
 from ..inputs.options import per_frame
 from ..io.tables.limits import check_rows
 from ..wcs.adapters import wrap_wcs
@@ -29,7 +31,7 @@ _CORNERS = np.clip([[0, 0], [1, 0], [1, 1], [0, 1]], 1e-9, 1 - 1e-9)
 
 @isolate_warnings
 def fetch_reference(
-    wcs: Any,
+    wcs: WCSLike | Iterable[WCSLike],
     catalog: str = "gaia",
     *,
     margin: u.Quantity | None = None,

@@ -15,6 +15,7 @@ from scipy.spatial.transform import Rotation
 from ..core.arrays import Index
 from ..core.quiet import isolate_warnings
 from ..core.sphere import Array, norm, to_angles, to_vectors
+from ..inputs.kinds import WCSLike
 from .pixels import draw_stars
 
 
@@ -56,7 +57,7 @@ class SimulatedMosaic:
         return f"<SimulatedMosaic of {len(self.wcs)} frames and {len(self.stars)} stars>"
 
     @isolate_warnings
-    def errors(self, wcs: Sequence[Any], *, relative: bool = False) -> u.Quantity:
+    def errors(self, wcs: Sequence[WCSLike | None], *, relative: bool = False) -> u.Quantity:
         """How far each frame's WCS is from the truth.
 
         Parameters
