@@ -70,7 +70,7 @@ class TileCache:
             f"The fetched stars cannot be kept for the next run: {error}. Set "
             "astro_ptgrefine.conf.cache_dir to a folder that you can write to.",
             ReferenceWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
 
 
