@@ -10,9 +10,10 @@ from astropy.table import Table
 
 from ..catalog.build import assemble
 from ..catalog.storage import TABLES
-from ..core.quiet import isolated_warnings, quiet
+from ..core.quiet import quiet, recorded_warnings
 from ..core.tasks import run_tasks
 from ..exceptions import NotRefinedWarning, PtgrefineWarning
+from ..inputs.doubts import collected_doubts, report_doubt
 from ..inputs.frames import Observations, read_observations
 from ..io.images import ImageFrame
 from ..refine import refine_images
@@ -35,8 +36,7 @@ _KEPT = {
 
 def process_mosaic(mosaic: Mosaic, settings: Settings, executor: Any = None) -> None:
     """Save the mosaic's catalog, with notes on what was left out or doubted."""
-    caught: list[warnings.WarningMessage] = []
-    with isolated_warnings(caught.append):
+    with recorded_warnings() as caught:
         warnings.simplefilter("always", PtgrefineWarning)
         warnings.simplefilter("ignore", NotRefinedWarning)  # the table of frames says so
         found, tables, problems = _load(mosaic, settings, executor)
@@ -89,20 +89,18 @@ def _load(
         raise ValueError("Its files changed during the run. Run the command again.")
     loaded = run_tasks(partial(_load_exposure, settings=settings), exposures, executor=executor)
     for _, _, doubts in loaded:
-        for doubt in doubts:
-            warnings.warn(doubt, PtgrefineWarning, stacklevel=1)
+        for frame, doubt in doubts:
+            report_doubt(frame, doubt)
     return found, [t for one in loaded for t in one[0]], [p for one in loaded for p in one[1]]
 
 
 def _load_exposure(
     found: list[Described], settings: Settings
-) -> tuple[list[Any], list[str | None], list[str]]:
-    """The tables, the problems and the warnings, which a worker must hand back to be noted."""
-    caught: list[warnings.WarningMessage] = []
-    with isolated_warnings(caught.append):
-        warnings.simplefilter("always", PtgrefineWarning)
+) -> tuple[list[Any], list[str | None], list[tuple[str, str]]]:
+    """The tables, the problems and the doubts, which a worker must hand back to be noted."""
+    with collected_doubts() as doubts:
         tables, problems = load_tables(found, settings)
-    return tables, problems, [str(warning.message) for warning in caught]
+    return tables, problems, doubts
 
 
 def _observe(frames: list[ImageFrame], tables: list[Table], settings: Settings) -> Observations:

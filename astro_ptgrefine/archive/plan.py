@@ -17,7 +17,7 @@ from scipy.spatial import KDTree
 from ..catalog.storage import FORMAT_VERSION
 from ..core.arrays import Frames, Index
 from ..core.overlaps import join_labels, label_mosaics
-from ..core.quiet import quiet
+from ..core.quiet import quiet, recorded_warnings
 from ..core.sphere import ARCSEC, Array
 from ..core.tasks import run_tasks
 from ..inputs.frames import read_observations
@@ -71,7 +71,7 @@ def scan_entries(
 
 def _scan_batch(entries: list[Entry], settings: Settings) -> list[Scan]:
     # The same warnings come again, and are reported, when the mosaic is done.
-    with quiet():
+    with recorded_warnings(), quiet():  # threads take turns, or one would end another's quiet
         return [_scan(entry, settings) for entry in entries]
 
 

@@ -2,17 +2,16 @@
 
 import re
 import sys
-import threading
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 import astropy.units as u
 from tqdm import tqdm
 
-from ..core.quiet import isolated_warnings
+from ..core.quiet import temporary_filters
 
 FRAMES_TABLE = "frames.ecsv"
 
@@ -65,17 +64,13 @@ def explain(error: Exception) -> str:
 
 @contextmanager
 def plain_warnings() -> Iterator[None]:
-    """Print warnings as single lines. On the main thread, those of Dask's threads as well."""
+    """Print warnings as single lines."""
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         complain("warning", str(message))
 
-    with ExitStack() as stack:
-        if threading.current_thread() is threading.main_thread():
-            stack.enter_context(warnings.catch_warnings())
-            warnings.showwarning = show
-        else:
-            stack.enter_context(isolated_warnings(lambda caught: show(caught.message)))
+    with temporary_filters():
+        warnings.showwarning = show
         warnings.simplefilter("default")
         for for_developers in (DeprecationWarning, PendingDeprecationWarning, ResourceWarning):
             warnings.simplefilter("ignore", for_developers)

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import signal
 import threading
+import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
 from contextlib import closing, contextmanager
@@ -11,7 +12,7 @@ from typing import Any, Protocol, TypeVar
 
 from tqdm import tqdm
 
-from .quiet import isolate_warnings
+from .quiet import isolate_warnings, temporary_filters
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -44,6 +45,9 @@ def run_tasks(
 
     The first error is raised and cancels the rest, unless ``on_error`` turns it into a result.
     That also covers the errors that a task cannot catch, such as the death of its worker.
+
+    A task must return its warnings as data: one that it raises is lost in another process, and
+    may meet the filters of another task on a thread.
     """
     items = list(items)
     results: list[Any] = [None] * len(items)
@@ -81,13 +85,19 @@ def _as_finished(
     if hasattr(executor, "get_executor"):
         # A Dask Client. Tasks read files, so it must not reuse the result of an equal call.
         executor = executor.get_executor(pure=False)
-    pending = {_submit(executor, _Task(function, item)): i for i, item in enumerate(items)}
-    try:
-        for future in futures.as_completed(pending):
-            yield pending.pop(future), future.result
-    finally:
-        for future in pending:
-            future.cancel()
+    pending, on_threads = {}, isinstance(executor, futures.ThreadPoolExecutor)
+    with temporary_filters():  # those that threads leak must not silence the rest of the run
+        if on_threads:  # a task that restores its filters would end another's quiet too soon
+            warnings.filterwarnings("ignore", module=r"(astropy|numpy|photutils)\.")
+        try:
+            for index, item in enumerate(items):
+                pending[_submit(executor, _Task(function, item))] = index
+            for future in futures.as_completed(pending):
+                yield pending.pop(future), future.result
+        finally:
+            running = [future for future in pending if not future.cancel()]
+            if on_threads:
+                futures.wait(running)  # or they would change the filters after we return
 
 
 def _submit(executor: Any, task: Callable[[], Any]) -> Any:

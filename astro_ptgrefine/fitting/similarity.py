@@ -36,7 +36,9 @@ def fit_similarity(points: Array, targets: Array, weights: Array, parity: int) -
     return Similarity(matrix, target_middle - matrix @ middle, float(misfit))
 
 
-def choose_parity(points: Array, targets: Array, weights: Array, given: Any, usual: int) -> int:
+def choose_parity(
+    points: Array, targets: Array, weights: Array, given: Any, usual: int, stacklevel: int
+) -> int:
     """The parity given, or the one that the stars show, or the usual one. Warns of a doubt."""
     if isinstance(given, bool) or given not in (None, 1, -1):
         raise ValueError(f"parity must be 1, -1 or None; got {given!r}.")
@@ -51,14 +53,14 @@ def choose_parity(points: Array, targets: Array, weights: Array, given: Any, usu
             f"The residuals are {np.sqrt(misfit[parity]):.0%} of the stars' spread. A star may be "
             f"misidentified{', or the parity wrong' if given else ''}: see the residuals.",
             InputWarning,
-            stacklevel=4,
+            stacklevel=stacklevel,
         )
     elif spare and not given and abs(evidence) <= _EVIDENCE:
         warnings.warn(
             f"The stars are too nearly on one line to show the parity, so parity={usual} is "
             "assumed. Give parity, or add a star off the line.",
             InputWarning,
-            stacklevel=4,
+            stacklevel=stacklevel,
         )
     return parity
 

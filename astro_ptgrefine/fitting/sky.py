@@ -118,7 +118,9 @@ def fit_wcs(
     tangent = weight @ vectors / weight.sum()
     _project(vectors, tangent)  # a short mean vector shows that the stars are all round the sky
     tangent = normalized(tangent)
-    parity = choose_parity(pixels, _project(vectors, tangent), weight, parity, usual=-1)
+    parity = choose_parity(
+        pixels, _project(vectors, tangent), weight, parity, usual=-1, stacklevel=4
+    )
     # Move the tangent point to the middle pixel's place, which the fit itself gives.
     for _ in range(50):
         offset = fit_similarity(pixels, _project(vectors, tangent), weight, parity).offset

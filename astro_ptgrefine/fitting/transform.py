@@ -7,7 +7,6 @@ import astropy.units as u
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.quiet import isolate_warnings
 from ..core.sphere import Array
 from .similarity import as_pixels, checked_weights, choose_parity, fit_similarity
 
@@ -80,7 +79,6 @@ class PixelTransform:
         )
 
 
-@isolate_warnings
 def fit_transform(
     xy: ArrayLike,
     xy_target: ArrayLike,
@@ -121,7 +119,7 @@ def fit_transform(
     """
     points, targets = _rows(xy, "xy"), _rows(xy_target, "xy_target")
     weight = checked_weights(weights, xy=points, xy_target=targets)
-    parity = choose_parity(points, targets, weight, parity, usual=1)
+    parity = choose_parity(points, targets, weight, parity, usual=1, stacklevel=3)
     matrix, offset, _ = fit_similarity(points, targets, weight, parity)
     return PixelTransform(matrix, offset, targets - points @ matrix.T - offset)
 

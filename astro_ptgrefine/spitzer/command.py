@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import partial
 
-from ..core.quiet import isolated_warnings
+from ..core.quiet import recorded_warnings
 from ..exceptions import PtgrefineWarning
 from ..io.rewrite import rewrite_headers
 from . import products, quality
@@ -32,8 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return Status.OK
     started, status = time.perf_counter(), Status.OK
     parameters, log, summary, errors = None, None, [], []
-    caught: list[warnings.WarningMessage] = []
-    with isolated_warnings(caught.append):
+    with recorded_warnings() as caught:
         warnings.simplefilter("always", PtgrefineWarning)
         try:
             parameters = read_parameters(arguments)

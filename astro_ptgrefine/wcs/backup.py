@@ -8,7 +8,6 @@ from collections import defaultdict
 
 from astropy.io import fits
 
-from ..core.quiet import isolate_warnings
 from .cards import add, end_of_wcs, matching, remove
 from .reading import card_value, quietly
 
@@ -27,7 +26,6 @@ def add_version(header: fits.Header) -> None:
     add(header, "PTGRVERS", FORMAT_VERSION, "format of the PTGR cards")
 
 
-@isolate_warnings
 def restore_header(header: fits.Header) -> fits.Header:
     """Undo what `write_images` did to a header.
 

@@ -2,45 +2,29 @@
 
 import inspect
 import multiprocessing
+import operator
 import re
 import threading
 import warnings
+from concurrent import futures
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import pytest
+from astropy.stats import sigma_clip
 
 import astro_ptgrefine
 from astro_ptgrefine import InputWarning
 from astro_ptgrefine.cli.messages import plain_warnings
-from astro_ptgrefine.core.quiet import isolate_warnings, isolated_warnings, quiet
+from astro_ptgrefine.core.quiet import isolate_warnings, quiet, recorded_warnings
 from astro_ptgrefine.core.tasks import run_tasks
-from tests.core.threads import PATIENCE, state_of_warnings
+from tests.core.threads import PATIENCE, leaking_pair, state_of_warnings
 from tests.public import public_objects
 
-
-@contextmanager
-def library_ignores():
-    with isolated_warnings(), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
-
-
-@contextmanager
-def library_records():
-    with isolated_warnings(), warnings.catch_warnings(record=True, action="always"):
-        yield
-
-
-@contextmanager
-def library_resets():
-    with isolated_warnings(), warnings.catch_warnings():
-        warnings.resetwarnings()
-        yield
-
-
-BLOCKS = [quiet, library_ignores, library_records, library_resets, plain_warnings]
+FUNCTIONS = {name for name, member in public_objects().items() if inspect.isfunction(member)}
+# One is plain arithmetic, and the other uses astropy's filters only inside `quiet`.
+NEED_NO_ISOLATION = {"fit_transform", "restore_header"}
 
 
 class Inside:
@@ -58,7 +42,7 @@ class Inside:
         self._thread.shutdown()
 
 
-@pytest.mark.parametrize("block", BLOCKS)
+@pytest.mark.parametrize("block", [quiet, plain_warnings])
 def test_threads_may_leave_in_the_order_they_came(block):
     before = state_of_warnings()
     for thread in [Inside(block), Inside(block)]:
@@ -66,54 +50,30 @@ def test_threads_may_leave_in_the_order_they_came(block):
     assert state_of_warnings() == before
 
 
-@pytest.mark.parametrize("block", BLOCKS)
-def test_other_threads_are_still_heard(block):
-    ours = Inside(isolated_warnings)
-    other = Inside(block)
-    try:
-        with pytest.raises(InputWarning):
-            ours.run(warnings.warn, "ours", InputWarning)
-        with pytest.raises(UserWarning):
-            warnings.warn("the user's", stacklevel=1)
-    finally:
-        ours.leave()
-        other.leave()
+def test_calls_on_the_users_threads_leave_a_recording_as_it_was():
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        before = state_of_warnings()
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(isolate_warnings(operator.call), leaking_pair()))
+        assert state_of_warnings() == before
+        warnings.warn("heard", stacklevel=1)
+    assert [str(one.message) for one in caught] == ["heard"]
 
 
-def test_a_thread_stays_quiet_when_another_leaves():
-    first, second = Inside(quiet), Inside(quiet)
-    first.leave()
-    try:
-        second.run(warnings.warn, "noise")
-    finally:
-        second.leave()
+def test_the_decorator_adds_one_frame():
+    with pytest.warns(UserWarning, match="from here") as caught:
+        isolate_warnings(lambda: warnings.warn("from here", stacklevel=3))()
+    assert caught[0].filename == __file__
 
 
-def test_each_thread_records_its_own():
-    logs = [[], []]
-    with pytest.warns(UserWarning, match="the user's") as heard:  # noqa: PT031
-        threads = [Inside(lambda log=log: isolated_warnings(log.append)) for log in logs]
-        warnings.warn("the user's", stacklevel=1)
-        for number, thread in enumerate(threads):
-            thread.run(warnings.warn, f"thread {number}")
-            thread.leave()
-    texts = [[str(one.message) for one in log] for log in (*logs, heard)]
-    assert texts == [["thread 0"], ["thread 1"], ["the user's"]]
-
-
-def test_blocks_nest_and_keep_to_their_categories_and_patterns():
-    outer = []
-    with isolated_warnings(outer.append):
+def test_blocks_nest_and_keep_to_their_categories():
+    with recorded_warnings() as outer:
         warnings.simplefilter("always")
         with quiet(InputWarning):
-            warnings.filterwarnings("ignore", "dull")
             warnings.warn("ignored", InputWarning, stacklevel=1)
-            warnings.warn("dull too", stacklevel=1)
             warnings.warn("first", stacklevel=1)
-        with warnings.catch_warnings(record=True) as inner:
+        with recorded_warnings() as inner:
             warnings.warn("inner", stacklevel=1)
-        with warnings.catch_warnings(action="error"), pytest.raises(UserWarning):
-            warnings.warn("raised", stacklevel=1)
         warnings.warn("second", InputWarning, stacklevel=1)
     assert [str(one.message) for one in outer + inner] == ["first", "second", "inner"]
 
@@ -122,7 +82,7 @@ def test_a_warning_shown_once_in_a_block_meets_the_filters_outside_it():
     def warn():
         warnings.warn("again", stacklevel=1)
 
-    with isolated_warnings(lambda _: None):
+    with recorded_warnings():
         warnings.simplefilter("default")
         warn()
     with pytest.raises(UserWarning):
@@ -136,40 +96,56 @@ def test_an_error_ends_the_block():
     assert state_of_warnings() == before
 
 
-def test_a_filter_that_the_user_sets_meanwhile_is_kept():
-    before = list(warnings.filters)
-    thread = Inside(quiet)
-    warnings.simplefilter("ignore", BytesWarning, lineno=7)
-    thread.leave()
-    assert warnings.filters == [("ignore", None, BytesWarning, None, 7), *before]
+def test_filters_that_tasks_leak_end_with_the_tasks():
+    @isolate_warnings
+    def run():
+        with ThreadPoolExecutor(2) as pool:
+            run_tasks(operator.call, leaking_pair(), executor=pool)
+        warnings.warn("heard", InputWarning, stacklevel=1)
+
+    with pytest.warns(InputWarning, match="heard"):
+        run()
 
 
-def test_the_users_own_block_may_outlast_ours():
-    before = state_of_warnings()
-    thread = Inside(quiet)
-    with warnings.catch_warnings(record=True):
-        thread.leave()
-    assert state_of_warnings() == before
-
-
-def test_the_blocks_that_tasks_open_do_not_leak():
+def test_astropy_stays_quiet_in_a_task_when_another_leaves():
     first_in, second_in, first_out = (threading.Event() for _ in range(3))
 
     def first():
-        with warnings.catch_warnings(record=True, action="ignore"):
+        with quiet():
             first_in.set()
             assert second_in.wait(PATIENCE)
         first_out.set()
 
     def second():
         assert first_in.wait(PATIENCE)
-        with warnings.catch_warnings():
+        with quiet():
             second_in.set()
             assert first_out.wait(PATIENCE)
+            sigma_clip([1, 2, np.nan])
 
+    with ThreadPoolExecutor(2) as pool:
+        run_tasks(operator.call, [first, second], executor=pool)
+
+
+def test_a_failed_run_waits_for_its_threads(monkeypatch):
+    """The slow task ends only once it is waited for, by the run or else by the pool."""
+    started, awaited, wait = threading.Event(), threading.Event(), futures.wait
+
+    def slow():
+        with quiet():
+            started.set()
+            assert awaited.wait(PATIENCE)
+
+    def failing():
+        assert started.wait(PATIENCE)
+        raise KeyError
+
+    monkeypatch.setattr(futures, "wait", lambda running: (awaited.set(), wait(running)))
     before = state_of_warnings()
     with ThreadPoolExecutor(2) as pool:
-        run_tasks(lambda task: task(), [first, second], executor=pool)
+        with warnings.catch_warnings(action="ignore"), pytest.raises(KeyError):
+            run_tasks(operator.call, [slow, failing], executor=pool)
+        awaited.set()
     assert state_of_warnings() == before
 
 
@@ -181,17 +157,17 @@ def test_a_forked_worker_is_not_left_quiet():
     assert isinstance(error, UserWarning)
 
 
-@pytest.mark.parametrize("name", [k for k, v in public_objects().items() if inspect.isfunction(v)])
+@pytest.mark.parametrize("name", sorted(FUNCTIONS - NEED_NO_ISOLATION))
 def test_public_functions_isolate_their_warnings(name):
     is_isolated = public_objects()[name].__code__ is isolate_warnings(print).__code__
     assert is_isolated, f"{name} needs @isolate_warnings"
 
 
-def test_only_the_command_takes_over_the_warnings_of_the_process():
+def test_only_one_module_catches_warnings():
     package = Path(astro_ptgrefine.__file__).parent
     users = {
         path.relative_to(package).as_posix()
         for path in package.rglob("*.py")
         if re.search(r"catch_warnings\(", path.read_text(encoding="utf-8"))
     }
-    assert users == {"cli/messages.py"}
+    assert users == {"core/quiet.py"}

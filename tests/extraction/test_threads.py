@@ -4,7 +4,6 @@ import io
 import sys
 import threading
 import time
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -12,10 +11,10 @@ import pytest
 from astropy.io import fits
 from astropy.stats import SigmaClip
 
-from astro_ptgrefine import InputWarning, extract_sources, refine_images
+from astro_ptgrefine import NotRefinedWarning, extract_sources, imaging, refine_images
 from astro_ptgrefine.io.images import list_images
 from astro_ptgrefine.simulate import simulate_mosaic
-from tests.core.threads import PATIENCE, state_of_warnings
+from tests.core.threads import PATIENCE, leaking_pair, state_of_warnings
 
 
 @pytest.fixture(scope="module")
@@ -32,28 +31,37 @@ def restless_threads():
     sys.setswitchinterval(usual)
 
 
-def test_threads_clip_the_sky_side_by_side_and_silence_no_other(mosaic, monkeypatch):
-    """photutils ignores AstropyUserWarning, the base of our warnings, while it clips."""
-    clipping, release, clip = threading.Barrier(3), threading.Event(), SigmaClip.__call__
+def test_threads_clip_the_sky_side_by_side(mosaic, monkeypatch):
+    both_clipping, met, clip = threading.Barrier(2), threading.Event(), SigmaClip.__call__
 
     def held(*args, **kwargs):
-        if not release.is_set():
-            clipping.wait(PATIENCE)
-            release.wait(PATIENCE)
+        if not met.is_set():
+            both_clipping.wait(PATIENCE)
+            met.set()
         return clip(*args, **kwargs)
 
+    images = mosaic.render()[:2]
+    extract_sources(images[0])  # a late import may add a filter
     monkeypatch.setattr(SigmaClip, "__call__", held)
     before = state_of_warnings()
     with ThreadPoolExecutor(2) as pool:
-        tables = pool.map(extract_sources, mosaic.render()[:2])
-        try:
-            clipping.wait(PATIENCE)
-            with pytest.raises(InputWarning):
-                warnings.warn("heard", InputWarning, stacklevel=1)
-        finally:
-            release.set()
-        assert all(len(table) for table in tables)
+        assert all(len(table) for table in pool.map(extract_sources, images))
+    assert met.is_set()
     assert state_of_warnings() == before
+
+
+def test_a_run_on_a_pool_still_warns_when_its_tasks_leak_filters(mosaic, monkeypatch):
+    leaks = leaking_pair()
+
+    def leaking(frame, **options):
+        leaks.pop()()
+        return extract_sources(frame, **options)
+
+    monkeypatch.setattr(imaging, "extract_sources", leaking)
+    images = mosaic.render()[:2]
+    images[1].data[:] = np.random.default_rng(0).normal(size=images[1].shape)
+    with ThreadPoolExecutor(2) as pool, pytest.warns(NotRefinedWarning, match="1 of 2"):
+        refine_images(images, mosaic.reference, executor=pool)
 
 
 @pytest.mark.usefixtures("restless_threads")

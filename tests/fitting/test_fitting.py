@@ -129,8 +129,9 @@ def test_doubtful_fits_warn():
     line = np.outer([0, 1, 2.5, 4], [100, 30])
     with pytest.warns(InputWarning, match="one line"):
         assert fit_transform(line, line[:, ::-1]).parity == 1
-    with pytest.warns(InputWarning, match="misidentified"):
+    with pytest.warns(InputWarning, match="misidentified") as caught:
         fit_transform(XY, XY[[1, 0, 2, 3, 4]])
+    assert caught[0].filename == __file__
     with pytest.warns(InputWarning, match="parity wrong") as caught:
         fit_wcs(*XY.T, camera().pixel_to_world(*XY.T), parity=1)
     assert caught[0].filename == __file__
