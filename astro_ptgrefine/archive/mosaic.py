@@ -10,8 +10,10 @@ from astropy.table import Table
 
 from ..catalog.build import assemble
 from ..catalog.storage import TABLES
+from ..core.quiet import quiet, recorded_warnings
 from ..core.tasks import run_tasks
 from ..exceptions import NotRefinedWarning, PtgrefineWarning
+from ..inputs.doubts import collected_doubts, report_doubt
 from ..inputs.frames import Observations, read_observations
 from ..io.images import ImageFrame
 from ..refine import refine_images
@@ -19,7 +21,7 @@ from .headers import Described, describe
 from .parts import write_part
 from .plan import Mosaic
 from .settings import Settings
-from .sources import load_tables, one_at_a_time
+from .sources import load_tables
 
 # The columns of Refinement.frames that the catalog keeps, under these names.
 _KEPT = {
@@ -34,7 +36,7 @@ _KEPT = {
 
 def process_mosaic(mosaic: Mosaic, settings: Settings, executor: Any = None) -> None:
     """Save the mosaic's catalog, with notes on what was left out or doubted."""
-    with one_at_a_time, warnings.catch_warnings(record=True) as caught:
+    with recorded_warnings() as caught:
         warnings.simplefilter("always", PtgrefineWarning)
         warnings.simplefilter("ignore", NotRefinedWarning)  # the table of frames says so
         found, tables, problems = _load(mosaic, settings, executor)
@@ -85,13 +87,25 @@ def _load(
     found = [one for exposure in exposures for one in exposure]
     if len(found) != len(mosaic.frames):
         raise ValueError("Its files changed during the run. Run the command again.")
-    loaded = run_tasks(partial(load_tables, settings=settings), exposures, executor=executor)
+    loaded = run_tasks(partial(_load_exposure, settings=settings), exposures, executor=executor)
+    for _, _, doubts in loaded:
+        for frame, doubt in doubts:
+            report_doubt(frame, doubt)
     return found, [t for one in loaded for t in one[0]], [p for one in loaded for p in one[1]]
+
+
+def _load_exposure(
+    found: list[Described], settings: Settings
+) -> tuple[list[Any], list[str | None], list[tuple[str, str]]]:
+    """The tables, the problems and the doubts, which a worker must hand back to be noted."""
+    with collected_doubts() as doubts:
+        tables, problems = load_tables(found, settings)
+    return tables, problems, doubts
 
 
 def _observe(frames: list[ImageFrame], tables: list[Table], settings: Settings) -> Observations:
     epochs, obstime = np.array([f.epoch for f in frames]), settings.refinement.get("obstime")
-    with warnings.catch_warnings(action="ignore"):  # loading has given them, file by file
+    with quiet():  # loading has given them, file by file
         wcs = [frame.wcs for frame in frames]
         return read_observations(
             tables, wcs, obstime=obstime, epochs=epochs, **settings.table_options

@@ -11,6 +11,8 @@ from typing import Any
 import astropy.units as u
 from tqdm import tqdm
 
+from ..core.quiet import temporary_filters
+
 FRAMES_TABLE = "frames.ecsv"
 
 # The library names its keywords; here they are flags.
@@ -62,11 +64,14 @@ def explain(error: Exception) -> str:
 
 @contextmanager
 def plain_warnings() -> Iterator[None]:
+    """Print warnings as single lines."""
+
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         complain("warning", str(message))
 
-    with warnings.catch_warnings(action="default"):
+    with temporary_filters():
+        warnings.showwarning = show
+        warnings.simplefilter("default")
         for for_developers in (DeprecationWarning, PendingDeprecationWarning, ResourceWarning):
             warnings.simplefilter("ignore", for_developers)
-        warnings.showwarning = show
         yield

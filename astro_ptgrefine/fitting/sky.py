@@ -8,6 +8,7 @@ from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 from numpy.typing import ArrayLike
 
+from ..core.quiet import isolate_warnings
 from ..core.sphere import Array, dot, east_north, normalized, to_angles, to_vectors
 from .similarity import as_floats, as_pixels, checked_weights, choose_parity, fit_similarity
 
@@ -53,6 +54,7 @@ class FittedWCS(WCS):
         return np.sqrt(np.mean(np.sum(self.residuals**2, axis=1)))
 
 
+@isolate_warnings
 def fit_wcs(
     x: ArrayLike,
     y: ArrayLike,
@@ -116,7 +118,9 @@ def fit_wcs(
     tangent = weight @ vectors / weight.sum()
     _project(vectors, tangent)  # a short mean vector shows that the stars are all round the sky
     tangent = normalized(tangent)
-    parity = choose_parity(pixels, _project(vectors, tangent), weight, parity, usual=-1)
+    parity = choose_parity(
+        pixels, _project(vectors, tangent), weight, parity, usual=-1, stacklevel=4
+    )
     # Move the tangent point to the middle pixel's place, which the fit itself gives.
     for _ in range(50):
         offset = fit_similarity(pixels, _project(vectors, tangent), weight, parity).offset

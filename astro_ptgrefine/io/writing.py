@@ -6,17 +6,22 @@ from collections import Counter
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from astropy.io import fits
 
+from ..core.quiet import isolate_warnings
 from ..exceptions import InputWarning
 from ..wcs.backup import has_backup, restore_header
 from ..wcs.reading import quietly
 from ..wcs.record import recorded
 from .atomic import atomic_write
+from .destinations import check_folder, check_free, check_not_folder, real_paths
 from .in_memory import as_hdus
 from .rewrite import Edit, rewrite_headers
+
+if TYPE_CHECKING:
+    from ..result import Refinement
 
 
 @dataclass
@@ -31,8 +36,9 @@ class _Output:
         return self.frame.source if isinstance(self.frame.source, Path) else None
 
 
+@isolate_warnings
 def write_images(
-    result: Any, directory: str | os.PathLike[str], *, overwrite: bool = False
+    result: "Refinement", directory: str | os.PathLike[str], *, overwrite: bool = False
 ) -> list[Path]:
     """Save the images of `refine_images` under their own names, with refined headers.
 
@@ -90,7 +96,7 @@ def write_images(
     check_folder(folder)
     outputs = _outputs(result)
     notes = [f"{o.frame.name} was not written: {o.frame.problem}" for o in outputs if not o.edits]
-    inputs = {os.path.realpath(o.path) for o in outputs if o.path}
+    inputs = real_paths(output.path for output in outputs)
     outputs = [output for output in outputs if output.edits]
     paths = [folder / name for name in _unique_names(outputs)]
     for output, path in zip(outputs, paths, strict=True):
@@ -111,10 +117,11 @@ def write_images(
             f"which the JWST pipeline uses ({len(stale)} such files). Give that to refine_pointing."
         )
     for note in notes:
-        warnings.warn(note, InputWarning, stacklevel=2)
+        warnings.warn(note, InputWarning, stacklevel=3)
     return written
 
 
+@isolate_warnings
 def restore_image(
     path: str | os.PathLike[str], output: str | os.PathLike[str], *, overwrite: bool = False
 ) -> None:
@@ -150,10 +157,9 @@ def restore_image(
     150.0
     """
     path, output = Path(path).expanduser(), Path(output).expanduser()
-    if output.is_dir():
-        raise IsADirectoryError(f"{output} is a folder. Name a file, such as {output / path.name}.")
+    check_not_folder(output, f"Name a file, such as {output / path.name}.")
     check_folder(output.parent)
-    check_free(output, path, {os.path.realpath(path)}, overwrite)
+    check_free(output, path, real_paths([path]), overwrite)
     path.stat()  # make no folder for a file that is not there
     output.parent.mkdir(parents=True, exist_ok=True)
     refined = []
@@ -169,7 +175,7 @@ def restore_image(
             f"{path} was never refined, so there is no earlier WCS to restore: {output} has the "
             "same one. Give a file from write_images.",
             InputWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
 
 
@@ -213,24 +219,6 @@ def _unique_names(outputs: list[_Output]) -> list[str]:
         for i in shared:
             prefix = folders[i].pop() if folders[i] else outputs[i].frame.exposure
             names[i] = f"{prefix}_{names[i]}"
-
-
-def check_folder(folder: Path) -> None:
-    """Refuse a folder that could not be made because a file is in the way."""
-    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
-    if not nearest.is_dir():
-        raise NotADirectoryError(f"{nearest} is a file, not a folder. Write somewhere else.")
-
-
-def check_free(path: Path, source: Path | None, inputs: set[str], overwrite: bool) -> None:
-    if not os.path.lexists(path):
-        return
-    real = os.path.realpath(path)
-    if real in inputs and (source is None or real != os.path.realpath(source)):
-        raise FileExistsError(f"{path} is another of the inputs. Write somewhere else.")
-    if not overwrite:
-        what = "is an input" if real in inputs else "exists"
-        raise FileExistsError(f"{path} {what}. Write somewhere else, or ask to overwrite it.")
 
 
 def _write(output: _Output, path: Path) -> None:

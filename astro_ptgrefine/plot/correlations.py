@@ -1,13 +1,13 @@
 """How the errors of the frames go together."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from ..core.arrays import Index
+from ..core.quiet import isolate_warnings
 from ..core.sphere import norm, to_vectors
+from ..inputs.kinds import FrameChoice
 from ..result import Refinement
 from .common import prepare, say_instead
 
@@ -15,7 +15,10 @@ _MOST_FRAMES = 50
 _PARTS = ("east", "north", "twist")
 
 
-def plot_correlations(result: Refinement, ax: Axes | None = None, *, frames: Any = None) -> Axes:
+@isolate_warnings
+def plot_correlations(
+    result: Refinement, ax: Axes | None = None, *, frames: FrameChoice | None = None
+) -> Axes:
     """The correlation matrix of the refined pointings, in blocks for east, north and twist.
 
     It is `~astro_ptgrefine.Refinement.covariance` with a unit diagonal; compare figures 11 and

@@ -1,6 +1,7 @@
 """Gaia or 2MASS over the footprints of frames."""
 
 import warnings
+from collections.abc import Iterable
 from numbers import Real
 from typing import Any
 
@@ -8,8 +9,10 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
+from ..core.quiet import isolate_warnings
 from ..core.sphere import Array, norm, to_vectors
 from ..exceptions import ReferenceWarning
+from ..inputs.kinds import WCSLike
 from ..inputs.options import per_frame
 from ..io.tables.limits import check_rows
 from ..wcs.adapters import wrap_wcs
@@ -26,8 +29,9 @@ _ALL_GOOD_STARS = Selection(quality_cuts=True, min_mag=None, max_mag=None)
 _CORNERS = np.clip([[0, 0], [1, 0], [1, 1], [0, 1]], 1e-9, 1 - 1e-9)
 
 
+@isolate_warnings
 def fetch_reference(
-    wcs: Any,
+    wcs: WCSLike | Iterable[WCSLike],
     catalog: str = "gaia",
     *,
     margin: u.Quantity | None = None,
@@ -159,7 +163,7 @@ def _warn_of_gaps(count: int, depths: Array, survey: Catalog) -> None:
         )
     else:
         return
-    warnings.warn(message, ReferenceWarning, stacklevel=4)
+    warnings.warn(message, ReferenceWarning, stacklevel=5)
 
 
 def _catalog(name: Any) -> Catalog:
