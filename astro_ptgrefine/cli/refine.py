@@ -98,7 +98,7 @@ def refine_files(args: argparse.Namespace) -> tuple[Status, list[Path], Refineme
     written = write_images(result, folder, overwrite=args.overwrite)
     with atomic_write(folder / FRAMES_TABLE) as temporary:
         result.frames.write(temporary, format="ascii.ecsv")
-    raise_all(about_frames(result.frames))
+    raise_all(about_frames(result.frames), level=3)
     if not args.quiet:
         count = f"{len(written)} image" + "s" * (len(written) != 1)
         print(f"{summary}\nWrote {count} and {FRAMES_TABLE} to {folder}")

@@ -1,7 +1,7 @@
 """How often a frame whose sources have nothing to do with the sky is refined.
 
 The limit is 1 in 1,000, and the script fails if any scene is over it. In a scene that is "mixed",
-one frame in five is unrelated and the rest are good, so that the ensemble vouches for it.
+only some frames are unrelated, so that the good ones vouch for them.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from astro_ptgrefine.simulate import simulate_mosaic
 LIMIT = 1e-3
 SPARSE = {"nx": 20, "ny": 10, "overlap": 0.2, "stars": 6, "references": 5}
 RASTER = {"nx": 20, "ny": 10}
-CROWDED = {"nx": 5, "ny": 5, "size": 2048, "stars": 1000, "references": 300}
+CROWDED = {"nx": 5, "ny": 5, "size": 1024, "stars": 500, "references": 150}
 
 
 def uniform(rng, count, size):
@@ -45,7 +45,7 @@ SCENES = {
     "raster-mixed": (RASTER, 5, uniform, {}),
     "clusters": (RASTER | {"stars": 150, "references": 0}, 1, clustered, {}),
     "doubles": (RASTER | {"stars": 20, "references": 0}, 1, doubles, {}),
-    "crowded-mixed": (CROWDED, 5, uniform, {}),
+    "crowded-mixed": (CROWDED, 2, uniform, {}),
 }
 
 

@@ -25,7 +25,7 @@ _NARROWER = (1 / 4, 1 / 16, 1 / 64)  # shares of the search radius that are trie
 _FRAMES_TRIED = 3  # of one set or group, the richest first
 # Shapes are compared for this many stars of a frame. A list in no order of brightness is taken
 # whole, up to this many to a frame.
-_DEPTH, _MOST_DEPTH = 25, 200
+_DEPTH, _MOST_DEPTH = 25, 100
 _REACH = 2.0  # in frame radii: reference stars this near are compared
 
 

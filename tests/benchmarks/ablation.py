@@ -1,0 +1,184 @@
+"""Switch off each heuristic of the engine in turn, and check that its test then fails.
+
+A heuristic that no test needs is to be deleted. The work is done on a copy of the repository.
+"""
+
+import argparse
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+
+# For each file of the engine: a name, the text to replace, what replaces it, and a pytest -k.
+SWITCHES = {
+    "fixed_pattern.py": [
+        ("flutter", "_flutter(survey, np.argsort(place)) ** 2 / 2", "0", "branches"),
+        ("flutter has no gap", ">= density / 2", ">= 0", "latent"),
+        ("flutter is centred", "ring[is_behind]", "ring", "hot_pixels"),
+        ("latent images", "ECHO_RATIO * np.abs", "np.inf * np.abs", "latent"),
+        ("exact twins", "= 0.02, 0.3", "= 0.0, 0.3", "hot_pixels"),
+        ("distant twins", "twins.size and len(frames) > _BLOCK", "False", "hot_pixels"),
+        ("bands are no twins", "keep[bands] = on_sky2 > limit2[bands]", "", "one_group"),
+    ],
+    "motions.py": [
+        ("shared drift", "_SHARED_DRIFT_FACTOR = 10", "_SHARED_DRIFT_FACTOR = 0", "test_motions"),
+        ("unknown fellows", "* ~seen * fellows", "* 0", "test_motions"),
+    ],
+    "loop.py": [("cycles", "or fingerprint in earlier[:-1]", "", "converge or close_double")],
+    "search/evidence.py": [
+        ("clumps count once", "_CLUMP_SIGMAS = 15", "_CLUMP_SIGMAS = 1e-9", "close_doubles"),
+        ("local density", "(_NEIGHBOURS - 1) / (area", "0 / (area", "unrelated_clusters"),
+    ],
+    "search/field.py": [
+        ("copies", "_COPY_PIXELS = 2.0", "_COPY_PIXELS = 1e-6", "one_group"),
+        ("stars seen again", "rank[leader] /= matches.size", "", "many_frames_have_seen"),
+    ],
+    "search/trials.py": [
+        (
+            "suspects last",
+            "lexsort((suspect_probe, probes",
+            "lexsort((probes.trial, probes",
+            "crowd_the",
+        ),
+        ("twins sit out", "suspect_probe & has_twin[0]", "suspect_probe & False", "their_ghosts"),
+        ("one candidate", "(is_alone | ~trials.must_be_alone)", "True", "two_candidates"),
+    ],
+    "search/schedule.py": [
+        ("where expected", "if np.isfinite(groups.variance).any():", "if False:", "hardly_any"),
+        ("any twist first", "in (True, False):", "in (False,):", "unusual_twist"),
+        (
+            "large patches",
+            "[(1, 1), (4, 2), (16, 16)]",
+            "[(1, 1)]",
+            "quarter_frame or sparse_reference",
+        ),
+        ("deep and tight", "_Level(1 / 16, 1 / 16, 1000, 2),", "", "faint_stars"),
+        ("deep and wide", "_Level(1, 1, 300, 1),", "", "faint_stars or crowded_field"),
+        ("scale search", "    if scales:", "    if False:", "scale_error"),
+    ],
+    "search/find.py": [
+        ("default first", "if (problem.search_radius <= default).all():", "if True:", "wide_search")
+    ],
+    "match/association.py": [
+        ("chance clumps", "= 1 / 8, 1e-3", "= 0, 1e-3", "deep_stack"),
+        ("doubles are dropped", "is_outlier | is_double |", "is_outlier |", "double or associat"),
+    ],
+    "solve/noise.py": [
+        ("few residuals", "_FEW_RESIDUALS = 6", "_FEW_RESIDUALS = 0", "few_residuals"),
+        ("tiny errors", "_THINNEST = 1e-4", "_THINNEST = 0", "dirty_rows or one_tiny"),
+        ("faint sources", "= 1.5, 4.0", "= 0, 4.0", "without_errors"),
+        ("noisy frames", "_NOISY_DOF = 1.5,", "_NOISY_DOF = np.inf,", "stay_true and understated"),
+    ],
+    "solve/priors.py": [
+        ("refitted headers", "< 2 * _MEDIAN_CHI2", "< 0", "twice"),
+        ("overruled priors", "_CONFLICT_CHI2 = 16", "_CONFLICT_CHI2 = np.inf", "wrong_prior"),
+        ("too tight priors", "= 1.2, 1e-4", "= 1.2, 0", "wrong_prior or too_tight"),
+        (
+            "the tail",
+            "in_core / (core + variance), _TAIL_SHARE *",
+            "1 + 0 * in_core, 0 *",
+            "quarter_frame",
+        ),
+        ("shared offset", "= 9, 12", "= np.inf, np.inf", "shared_offset"),
+        ("no drift", "0 if is_tied or priors.held.any() else TWIST", "0", "nothing_ties"),
+    ],
+    "solve/robust.py": [
+        (
+            "loosened priors",
+            "if state.solution is not None and",
+            "if False and",
+            "quarter_frame or unusual",
+        ),
+        ("all or none", ">= np.bincount(group) / 2", ">= 0", "wrong_given"),
+    ],
+    "solve/allowance.py": [
+        ("whole pixels", "systematic + problem.rounding_variance", "systematic + 0", "whole_pixel"),
+        ("unseen twist", "np.maximum(unseen, 0)", "0", "cannot_show"),
+        (
+            "displaced chips",
+            "pattern + displacement_variance(problem, state)",
+            "pattern",
+            "slightly_out",
+        ),
+        ("floating sets", "set_sigma *= floats", "set_sigma *= False & floats", "do_not_touch"),
+    ],
+    "conclusion.py": [("stars in a line", "_THINNEST = 0.03", "_THINNEST = 0", "in_a_line")],
+    "audit/contest.py": [
+        ("ghosts", "(tells & ~is_ghost)", "(tells)", "their_ghosts"),
+        ("edges of a grid", "& _within_hull(moved[k][own[k]], sides[1 - k].z)", "", "grid_is"),
+        (
+            "fixed sources",
+            "if fixed[own] == fixed[other]:",
+            "if True:",
+            "headers_moved or stay_put",
+        ),
+        ("warped answers", "= 4, 0.25", "= 4, 0", "no_rival"),
+    ],
+    "audit/rivals.py": [
+        ("other sources", "if has_others.any():", "if False:", "comet"),
+        ("repeats", "if repeats.any():", "if False:", "grid_is"),
+        (
+            "loose fits",
+            "moved2 > least2 + _LOOSE_FIT_CHI2 * locks.scatter",
+            "True",
+            "close_double",
+        ),
+        (
+            "exposed rivals",
+            "~is_exposed | (docket.n_shared < MANY_STARS)[side.trial]",
+            "~is_exposed",
+            "stay_put",
+        ),
+    ],
+    "audit/bonds.py": [
+        ("moving stars", "+ motions.typical_variance * span**2", "", "test_motions")
+    ],
+    "audit/belief.py": [
+        ("more hearings", "_MOST_HEARINGS = 4", "_MOST_HEARINGS = 1", "decide or doubled"),
+        ("reference first", "is_witness * len(state.matches)", "0", "decide or test_motions"),
+        ("priors decide", "    if not ambiguous:", "    if True:", "prior_decides or other_frames"),
+        ("many stars vouch", "is_sky | ~touches", "~touches", "saturated"),
+        ("few stars do not", "is_sky | ~touches", "True", "only_the_comet"),
+        ("even rivals", "and plan.attempt == 0", "and False", "without_the_comet"),
+    ],
+    "audit/sets.py": [("thin overlaps", "_DOUBTFUL_EDGE = 0.2", "_DOUBTFUL_EDGE = 0", "barely")],
+    "audit/chips.py": [
+        ("vague leaders", "_VAGUEST_LEADER = 3", "_VAGUEST_LEADER = np.inf", "chip"),
+        ("blind chips", "(expected >= ENOUGH_STARS)", "False", "disagrees"),
+    ],
+}
+
+
+def is_needed(copy, file, old, new, tests):
+    """Whether one of the tests fails with the text replaced."""
+    path = copy / "astro_ptgrefine" / "engine" / file
+    text = path.read_text()
+    assert text.count(old) == 1, f"{file} has {old!r} {text.count(old)} times"
+    path.write_text(text.replace(old, new))
+    command = [sys.executable, "-B", "-m", "pytest", "-xq", "tests/end_to_end", "-k", tests]
+    failed = subprocess.run(command, cwd=copy, capture_output=True).returncode == 1
+    path.write_text(text)
+    return failed
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="of the heuristics; by default all")
+    names, unneeded = parser.parse_args().names, 0
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / "copy"
+        shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "docs", "__pycache__"))
+        for file, switches in SWITCHES.items():
+            for name, *switch in switches:
+                if name in names or not names:
+                    needed = is_needed(copy, file, *switch)
+                    print(f"{'needed' if needed else 'NOT NEEDED':12}{file:24}{name}", flush=True)
+                    unneeded += not needed
+    sys.exit(int(unneeded > 0))
+
+
+if __name__ == "__main__":
+    main()

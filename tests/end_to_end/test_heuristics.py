@@ -1,0 +1,177 @@
+"""Scenes that each need one rule of the engine. tests/benchmarks/ablation.py shows that they do."""
+
+from dataclasses import replace
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+from astropy.table import Table
+
+from astro_ptgrefine import ReferenceWarning, ResidualPatternWarning
+from astro_ptgrefine.simulate import simulate_mosaic
+from tests.benchmarks.false_locks import false_locks
+from tests.end_to_end.scenes import (
+    assert_right,
+    centres,
+    nudged,
+    refine,
+    rms,
+    stack,
+    true_matches,
+    with_frames,
+    with_rows,
+    with_tables,
+    with_things,
+    z_scores,
+)
+
+
+def test_cosmic_rays_of_a_deep_stack_do_not_make_stars():
+    mosaic = stack(300, 0, cosmic_rays=40, references=0)
+    matches = refine(mosaic).matches
+    true = np.array([mosaic.star_ids[frame][row] for frame, row in matches["frame", "row"]])
+    assert np.mean(true < 0) < 0.01
+
+
+def test_unrelated_frames_of_close_doubles_do_not_lock():
+    assert false_locks("doubles", 0, nx=10, ny=8) == (0, 80)
+
+
+def test_errors_that_rest_on_few_residuals_are_not_too_small():
+    z = []
+    for seed in range(150):
+        mosaic = with_tables(stack(1, seed), lambda table: table["x", "y"])
+        matches = true_matches(mosaic)
+        stars = np.flatnonzero(np.bincount(matches["star"]) == 2)[:4]
+        z.append(z_scores(mosaic, refine(mosaic, matches=matches[np.isin(matches["star"], stars)])))
+    assert np.mean(np.abs(z) > 2.5) < 0.025
+
+
+def test_whole_pixels_that_all_agree_still_have_an_error(seed):
+    mosaic = with_tables(
+        stack(1, seed, references=0), lambda t: Table({"x": np.rint(t["x"]), "y": np.rint(t["y"])})
+    )
+    twice = replace(
+        mosaic, catalogs=mosaic.catalogs * 2, wcs=[mosaic.wcs[0], nudged(mosaic.wcs[0], 2, 1)]
+    )
+    result = refine(twice, anchor=0)
+    assert result.frames["ra_err"][1] > 0.9 * 1.2 * u.arcsec / np.sqrt(12 * len(mosaic.catalogs[0]))
+
+
+def test_a_twist_that_the_stars_cannot_show_is_in_the_error_bar(seed, rng):
+    mosaic = stack(12, seed)
+    mosaic = with_frames(mosaic, "catalogs", {3: mosaic.catalogs[3][:0]})
+    mosaic = with_things(mosaic, lambda i: [[120.0, 126.0, 123.0], [130.0, 130.0, 135.0]], rng)
+    mosaic = with_frames(mosaic, "wcs", {3: nudged(mosaic.wcs[3], twist=0.4)})
+    frames = refine(mosaic).frames
+    assert abs(abs(frames["twist"][3]) - 0.4 * u.deg) < 4 * frames["pa_err"][3]
+
+
+def test_a_chip_that_is_slightly_out_of_place_gets_a_larger_error(seed):
+    mosaic = simulate_mosaic(
+        1,
+        1,
+        chips=2,
+        seed=seed,
+        stars=200,
+        references=200,
+        centroid_sigma=0.03,
+        reference_sigma=5 * u.mas,
+    )
+    mosaic.catalogs[1]["x"] += 0.025
+    result = refine(mosaic, groups=mosaic.groups)
+    assert result.frames["ra_err"][1] > 0.01 * u.arcsec
+
+
+def test_stars_in_a_line_do_not_support_a_skew(seed, rng):
+    mosaic = stack(4, seed, references=0)
+    mosaic = with_frames(mosaic, "catalogs", {2: mosaic.catalogs[2][:0]})
+    x = np.array([30.0, 55, 97, 140, 171, 222])
+    mosaic = with_things(mosaic, lambda i: [x, 40 + 0.6 * x], rng)
+    assert refine(mosaic, fit="affine").frames["fit"].tolist() == [
+        "affine",
+        "affine",
+        "similarity",
+        "affine",
+    ]
+
+
+def test_a_sparse_frame_locks_to_the_stars_that_many_frames_have_seen(seed):
+    """Cosmic rays are brighter than the stars, and a deep set has thousands of them."""
+    mosaic = stack(60, seed, references=0)
+    rng = np.random.default_rng(seed)
+    mosaic = with_tables(mosaic, lambda t: with_rows(t, *rng.uniform(0, 255, (2, 25)), 1e9))
+    mosaic = with_frames(mosaic, "wcs", {7: nudged(mosaic.wcs[7], 60, 50, 0.8)})
+    assert_right(mosaic, refine(mosaic))
+
+
+def test_hot_pixels_do_not_crowd_the_stars_out_of_a_search_of_the_reference(seed, rng):
+    mosaic, hot = stack(4, seed), rng.uniform(0, 255, (2, 1500))
+    mosaic = with_tables(mosaic, lambda table: with_rows(table, *hot, 1e9))
+    mosaic = replace(mosaic, wcs=[nudged(wcs, 40, 30) for wcs in mosaic.wcs])
+    assert_right(mosaic, refine(mosaic, reference_only=True))
+
+
+def test_few_stars_beat_hot_pixels_if_the_headers_moved_with_them(seed, rng):
+    mosaic = with_tables(stack(4, seed, dither=25, references=0), lambda table: table[:0])
+    stars, hot = rng.uniform(70, 185, (2, 7)), rng.uniform(0, 255, (2, 40))
+    mosaic = with_tables(
+        with_things(mosaic, lambda i: stars, rng), lambda t: with_rows(t, *hot, 1e5)
+    )
+    assert_right(mosaic, refine(mosaic))
+
+
+def test_a_distortion_that_the_model_lacks_is_no_rival(seed):
+    scene = {"size": 2048, "stars": 150, "references": 150, "centroid_sigma": 0.02}
+    mosaic = simulate_mosaic(
+        1, 1, repeats=12, dither=0.3, seed=seed, distortion=30, reference_sigma=2 * u.mas, **scene
+    )
+    with pytest.warns(ResidualPatternWarning):
+        assert refine(mosaic, reference_only=True).frames["refined"].all()
+
+
+def test_a_sparse_reference_is_found_far_away(seed):
+    mosaic = simulate_mosaic(10, 10, seed=seed, overlap=0.4, references=0.3)
+    mosaic = replace(mosaic, wcs=[nudged(wcs, 50, -40) for wcs in mosaic.wcs])
+    assert_right(mosaic, refine(mosaic), mas=400)
+
+
+@pytest.mark.parametrize(("junk", "offset"), [(800, 2), (200, 60)])
+def test_faint_stars_under_bright_junk(junk, offset, seed, rng):
+    mosaic = stack(2, seed, stars=100, references=0, size=1024, pointing_sigma=0.1 * u.arcsec)
+    mosaic = with_tables(mosaic, lambda t: with_rows(t, *rng.uniform(0, 1023, (2, junk)), 1e9))
+    mosaic = with_frames(mosaic, "wcs", {1: nudged(mosaic.wcs[1], 4 * offset, 0)})
+    assert_right(mosaic, refine(mosaic))
+
+
+def test_one_tiny_error_does_not_outweigh_the_rest(seed):
+    mosaic = stack(3, seed)
+    for table in mosaic.catalogs:
+        table["x_err"][:3] = 1e-8
+    assert_right(mosaic, refine(mosaic))
+
+
+def test_faint_sources_without_errors_count_for_less(seed):
+    mosaic = simulate_mosaic(8, 8, seed=seed, overlap=0.2, references=40, reference_sigma=1 * u.mas)
+    by_flux, alike = (
+        rms(mosaic.errors(refine(with_tables(mosaic, lambda t, names=names: t[names])).wcs))
+        for names in (["x", "y", "flux"], ["x", "y"])
+    )
+    assert by_flux < 0.95 * alike
+
+
+def test_priors_that_are_all_too_tight_are_widened(seed):
+    mosaic = simulate_mosaic(10, 10, seed=seed, pointing_sigma=60 * u.mas, overlap=0.2)
+    result = refine(mosaic, pointing_sigma=5 * u.mas)
+    assert rms(z_scores(mosaic, result)) < 1.3
+
+
+def test_a_shared_offset_carries_the_frames_that_have_no_reference_stars(seed):
+    mosaic = simulate_mosaic(8, 1, seed=seed, overlap=-0.1, repeats=2)
+    mosaic = replace(mosaic, wcs=[nudged(wcs, 20, 0) for wcs in mosaic.wcs])
+    stars = SkyCoord(mosaic.reference["ra"], mosaic.reference["dec"])
+    far = stars.separation(centres(mosaic.true_wcs)[0]) > 4 * u.arcmin
+    with pytest.warns(ReferenceWarning, match="2 of 16"):
+        result = refine(replace(mosaic, reference=mosaic.reference[far]))
+    assert mosaic.errors(result.wcs).max() < 4 * u.arcsec
