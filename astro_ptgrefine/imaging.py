@@ -134,14 +134,14 @@ def _width_statuses(
     A width that the user gave is checked against the one that the frame itself suggests. A measured
     one is checked against those of the refined frames from the same detector.
     """
-    assert result._found
+    assert result._verdicts is not None
     widths = {i: found.tables[i].meta["fwhm"] for i in found.extracted - set(found.problems)}
     of_detector: dict[str, list[float]] = {}
     for i in np.flatnonzero(result.frames["refined"]).tolist():
         if i in widths:
             of_detector.setdefault(frames[i].detector, []).append(widths[i])
     statuses = {}
-    for i in np.flatnonzero(np.isin(result._found.verdict, _FOR_WANT_OF_STARS)).tolist():
+    for i in np.flatnonzero(np.isin(result._verdicts, _FOR_WANT_OF_STARS)).tolist():
         if i not in widths:
             continue
         if fwhm is None:

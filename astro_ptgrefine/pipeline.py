@@ -63,7 +63,7 @@ def run(
         observations.frames.corners,
         observations.pixels_of(matches["frame"], matches["row"]),
         converged=bool(found.converged.all()),
-        _found=found,
+        _verdicts=found.verdict,
     )
     return result, [*warn.about_reference(mosaics, found), *warn.about_pattern(found, settings)]
 

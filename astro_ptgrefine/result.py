@@ -9,7 +9,6 @@ from astropy.table import QTable
 
 from .core.arrays import Index
 from .core.sphere import ARCSEC
-from .engine.outcome import FrameOutcome, is_refined
 from .engine.solve.uncertainty import Covariance
 from .inputs.kinds import FrameChoice, WCSLike
 from .report.summary import summary, summary_html
@@ -52,8 +51,11 @@ class Refinement:
     _match_pixels: Any = None  # (matches, 2): NaN for reference stars
     _images: list[Any] | None = None
     converged: bool = field(default=True, kw_only=True)
-    # In input order, whatever the user does to `frames`.
-    _found: FrameOutcome | None = field(default=None, kw_only=True)
+    _verdicts: Index | None = field(default=None, kw_only=True)
+    _rows: QTable = field(init=False)  # `frames` in input order, whatever the user does to that
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_rows", self.frames.copy())
 
     def covariance(self, frames: FrameChoice | None = None) -> u.Quantity:
         """The covariance of the pointings of some frames, or of all.
@@ -88,10 +90,7 @@ class Refinement:
                 rows = (3 * own[:, None] + np.arange(3)).ravel()
                 matrix[np.ix_(rows, rows)] = covariance.between(place[chosen[own]])
         # An anchor is exact, not merely within rounding; a frame left alone is unknown.
-        factor = np.full(len(self.wcs), np.nan)
-        if (found := self._found) is not None:
-            factor = np.where(is_refined(found.verdict), found.variance[:, 0] > 0, np.nan)
-        factor = np.repeat(factor[chosen], 3)
+        factor = np.repeat(np.sign(self._rows["ra_err"].value[chosen]), 3)
         return (matrix * np.outer(factor, factor) / ARCSEC**2) << u.arcsec**2
 
     def _chosen(self, frames: Any) -> Index:

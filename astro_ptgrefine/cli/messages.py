@@ -17,12 +17,13 @@ FRAMES_TABLE = "frames.ecsv"
 
 # The library names its keywords; here they are flags.
 _REWORDINGS = [
-    (r"\b(fit|distortion|origin)='?(\w+)'?", r"--\1 \2"),
+    (r"\b(fit|distortion|origin|fwhm)='?(\w+)'?", r"--\1 \2"),
     (r"\b(reference_only|overwrite)=True", r"\1"),
     (r"(?<=[Gg]ive )obstime\b", "--obstime"),
     (r"^(obstime|fwhm|anchor|overwrite)\b(?= )", r"--\1"),
+    (r"(?<=leave out )fwhm\b", "--fwhm"),
     (r"\bask to overwrite it\b", "give --overwrite"),
-    (r"\bgive it a label of its own in groups\b", "give --separate-chips"),
+    (r"\bgive (it|each) a label of its own in groups\b", "give --separate-chips"),
 ]
 _COMPOUND = re.compile(
     r"(?<![\w/.-])(search_radius|pointing_sigma|twist_sigma|flux_tolerance|reference_only)\b(?!\.\w)"

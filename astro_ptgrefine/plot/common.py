@@ -23,7 +23,7 @@ def prepare(
             "result must be what refine_pointing or refine_images returned; "
             f"got {type(result).__name__}."
         )
-    chosen = np.zeros(len(result.frames), bool)
+    chosen = np.zeros(len(result._rows), bool)
     try:
         if frames is None or isinstance(frames, slice):
             chosen[frames or slice(None)] = True

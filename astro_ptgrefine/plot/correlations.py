@@ -46,7 +46,7 @@ def plot_correlations(
     >>> ax.figure.savefig("correlations.png")
     """
     ax, chosen = prepare(result, ax, frames, "Correlation between frames")
-    refined = np.flatnonzero(chosen & result.frames["refined"])
+    refined = np.flatnonzero(chosen & result._rows["refined"])
     if not refined.size:
         return say_instead(ax, "No frame was refined")
     shown = refined if refined.size <= _MOST_FRAMES else _middle(result, refined)
@@ -79,8 +79,8 @@ def plot_correlations(
 
 def _middle(result: Refinement, among: Index) -> Index:
     """Neighbours, since frames picked from all over a large mosaic are hardly correlated."""
-    mosaic = np.asarray(result.frames["mosaic"])[among]
-    centre = to_vectors(result.frames["ra"].value[among], result.frames["dec"].value[among])
+    mosaic = np.asarray(result._rows["mosaic"])[among]
+    centre = to_vectors(result._rows["ra"].value[among], result._rows["dec"].value[among])
     largest = centre[mosaic == np.bincount(mosaic).argmax()]
     middle = largest[norm(largest - largest.mean(axis=0)).argmin()]
     return np.sort(among[np.argsort(norm(centre - middle))[:_MOST_FRAMES]])

@@ -68,7 +68,7 @@ def plot_footprints(
     placed = chosen & np.isfinite(result._corners).all(axis=(1, 2))
     if not placed.any():
         return say_instead(ax, "No frame has a place on the sky")
-    refined = placed & np.asarray(result.frames["refined"])
+    refined = placed & np.asarray(result._rows["refined"])
     chart = _Chart(result._corners, refined if refined.any() else placed)
     shown = placed & (norm(chart.centre) <= _STRAY * chart.radius)
     low, high = chart.outline[shown].min(axis=(0, 1)), chart.outline[shown].max(axis=(0, 1))
@@ -77,7 +77,7 @@ def plot_footprints(
     if refined.any():
         _draw_refined(ax, result, chart, np.flatnonzero(refined), span)
     keys = []
-    tied_to = np.asarray(result.frames["tied_to"])
+    tied_to = np.asarray(result._rows["tied_to"])
     if (untied := refined & (tied_to == "frames")).any() and "reference" in tied_to:
         keys.append(_mark(ax, chart, untied, "not tied to the reference", ORANGE, "+"))
     if (left := shown & ~refined).any():
@@ -127,7 +127,7 @@ class _Chart:
 
 
 def _draw_refined(ax: Axes, result: Refinement, chart: _Chart, rows: Index, span: float) -> None:
-    table, outline, centre = result.frames[rows], chart.outline[rows], chart.centre[rows]
+    table, outline, centre = result._rows[rows], chart.outline[rows], chart.centre[rows]
     size = np.hypot(table["shift_east"].value, table["shift_north"].value)
     top = float(np.quantile(size, 1 if rows.size <= _FEW else 0.99)) or 1.0
     colours: dict[str, Any] = {"cmap": "GnBu", "norm": Normalize(0, top)}

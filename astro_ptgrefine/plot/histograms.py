@@ -125,7 +125,7 @@ def plot_separations(
 
     radius = np.linspace(0, _MOST_SIGMAS, 200)
     expected = sigmas.size * edges[1] * radius * np.exp(-(radius**2) / 2)
-    scale = np.asarray(result.frames["error_scale"])[chosen & result.frames["refined"]]
+    scale = np.asarray(result._rows["error_scale"])[chosen & result._rows["refined"]]
     ax.plot(radius, expected, color=ORANGE, linewidth=2, label=_curve_label(scale))
     ax.set(xlim=(0, _MOST_SIGMAS), ylim=(0, 1.2 * ax.get_ylim()[1]))
     ax.set(xlabel="Separation / predicted error per axis", ylabel="Sources")

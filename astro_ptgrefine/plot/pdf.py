@@ -65,7 +65,7 @@ def _pages(result: Refinement) -> Iterator[Figure]:
 def _detector_pages(result: Refinement) -> Iterator[Figure]:
     """Chips have patterns of their own, which cancel when they are stacked."""
     labels = np.array([frame.detector for frame in result._images or []])
-    names = list(dict.fromkeys(labels[result.frames["refined"]])) if labels.size else []
+    names = list(dict.fromkeys(labels[result._rows["refined"]])) if labels.size else []
     if not 1 < len(names) <= _MOST_DETECTORS:
         return
     for first in range(0, len(names), 6):
@@ -79,7 +79,7 @@ def _detector_pages(result: Refinement) -> Iterator[Figure]:
 
 def _remarks(result: Refinement) -> list[str]:
     """A line for each frame whose status says more than "ok", those not refined first."""
-    table, lines = result.frames, list[str]()
+    table, lines = result._rows, list[str]()
     rows = np.flatnonzero([not (s == "ok" or "the anchor" in s) for s in table["status"]])
     rows = rows[np.argsort(table["refined"][rows], kind="stable")]
     for count, row in enumerate(rows):

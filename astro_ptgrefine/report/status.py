@@ -162,7 +162,7 @@ def _for_want_of_stars(found: Diagnosis) -> str | None:
         words.append(f"it has only {counted(found.n_sources, 'source')}: detect fainter ones")
     elif found.n_counterparts <= _FEW_STARS:
         stars = counted(found.n_counterparts, "star")
-        words.append(f"there is only about {stars} to match it to: give a deeper reference")
+        words.append(f"it has only about {stars} to match: give a deeper reference")
     if found.safe_radius > 0:
         radius = angle(found.safe_radius)
         words.append(f"if its WCS is good to {radius}, lower search_radius to that, and it locks")

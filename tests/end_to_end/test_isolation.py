@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
+from astropy.nddata import NDData
 from astropy.table import Table
 from astropy.wcs import WCS
 
@@ -25,6 +26,7 @@ from tests.end_to_end.scenes import (
     with_frames,
     with_tables,
 )
+from tests.wcs.kinds import make_gwcs
 
 ELSEWHERE = SkyCoord(300, -20, unit="deg")
 
@@ -160,3 +162,12 @@ def test_warnings_point_at_the_caller():
     with pytest.warns(NotRefinedWarning) as caught:
         refine_pointing(mosaic.catalogs, mosaic.wcs)
     assert caught[0].filename == __file__
+
+
+def test_an_unusable_image_keeps_its_gwcs():
+    pytest.importorskip("gwcs")
+    mosaic, wcs = simulate_mosaic(2, 1), make_gwcs()
+    with pytest.warns(NotRefinedWarning, match="1 of 3.*cube"):
+        result = refine_images([*mosaic.render(), NDData(np.zeros((3, 20, 20)), wcs=wcs)])
+    assert result.wcs[2] is not wcs
+    assert result.wcs[2](3, 4) == wcs(3, 4)

@@ -81,7 +81,7 @@ def test_too_few_sources_and_too_wide_a_radius(seed, rng):
 def test_too_few_reference_stars(seed):
     mosaic = stack(1, seed, references=0)
     mosaic = with_reference(mosaic, [[100.0, 150.0], [90.0, 160.0]])
-    assert "about 2 stars to match it to" in refine(mosaic).frames["status"][0]
+    assert "about 2 stars to match" in refine(mosaic).frames["status"][0]
 
 
 @either_mode
