@@ -11,6 +11,7 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
+PATIENCE = 120  # seconds: without some heuristics a test never ends
 
 # For each file of the engine: a name, the text to replace, what replaces it, and a pytest -k.
 SWITCHES = {
@@ -60,7 +61,13 @@ SWITCHES = {
         ("scale search", "    if scales:", "    if False:", "scale_error"),
     ],
     "search/find.py": [
-        ("default first", "if (problem.search_radius <= default).all():", "if True:", "wide_search")
+        ("brightest of a few", "(problem.brightness[0] == 0)", "True", "noise_peaks"),
+        (
+            "default first",
+            "if (problem.search_radius <= default).all():",
+            "if True:",
+            "wide_search",
+        ),
     ],
     "match/association.py": [
         ("chance clumps", "= 1 / 8, 1e-3", "= 0, 1e-3", "deep_stack"),
@@ -159,9 +166,13 @@ def is_needed(copy, file, old, new, tests):
     assert text.count(old) == 1, f"{file} has {old!r} {text.count(old)} times"
     path.write_text(text.replace(old, new))
     command = [sys.executable, "-B", "-m", "pytest", "-xq", "tests/end_to_end", "-k", tests]
-    failed = subprocess.run(command, cwd=copy, capture_output=True).returncode == 1
-    path.write_text(text)
-    return failed
+    try:
+        done = subprocess.run(command, cwd=copy, capture_output=True, timeout=PATIENCE)
+        return done.returncode == 1
+    except subprocess.TimeoutExpired:
+        return True
+    finally:
+        path.write_text(text)
 
 
 def main():

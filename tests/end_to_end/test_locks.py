@@ -92,6 +92,13 @@ def test_a_single_star_in_a_range_that_makes_it_safe(stated, listed, seed, rng):
     assert set(result.frames["tied_to"]) == {"reference" if listed else "frames"}
 
 
+def test_a_single_star_among_noise_peaks(seed, rng):
+    mosaic = with_tables(
+        one_star(seed, rng), lambda t: with_rows(t, *rng.uniform(0, 80, (2, 2)), 1)
+    )
+    assert_right(mosaic, refine(mosaic, search_radius=14 * u.arcsec), mas=400)
+
+
 @pytest.mark.parametrize("stated", [{}, {"search_radius": 60 * u.arcsec}], ids=str)
 def test_a_single_star_in_a_wide_range_is_left_alone(stated, seed, rng):
     with pytest.warns(NotRefinedWarning, match="4 of 4"):

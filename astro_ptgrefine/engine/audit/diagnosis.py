@@ -7,11 +7,10 @@ import numpy as np
 from ...core.arrays import Index, Mask
 from ...core.segments import place_in_run
 from ...core.sphere import Array
-from ..fixed_pattern import Trust
 from ..outcome import Diagnosis, Misplacement, Verdict, is_refined
 from ..problem import Problem
 from ..search.boxes import Boxes
-from ..search.find import groups_of, sky_of
+from ..search.find import groups_of, sky_for_stated_range
 from ..search.lists import StarList
 from ..search.neighbours import foreign_neighbours
 from ..search.schedule import search_stated_range
@@ -138,7 +137,7 @@ def _safe_radii(problem: Problem, state: State, plan: Plan, asking: Mask) -> Arr
         return radius
     usable = ~plan.distrusted & ~state.exposed
     sky, groups = (
-        replace(sky_of(problem, state, usable), trust=Trust.FULL),
+        sky_for_stated_range(problem, state, usable),
         groups_of(problem, state, usable),
     )
     no_prior = np.full_like(groups.variance, np.nan)

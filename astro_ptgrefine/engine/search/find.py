@@ -14,7 +14,7 @@ from ..problem import Problem
 from ..state import TIED, State
 from .boxes import Boxes
 from .field import frame_field, reference_field
-from .schedule import Groups, search, search_stated_range
+from .schedule import VERY_FEW, Groups, search, search_stated_range
 from .trials import Sky
 
 # A group with fewer sources may have too few twins to be suspected, though it was not dithered.
@@ -50,13 +50,23 @@ def find_links(problem: Problem, state: State, distrusted: Mask) -> Links:
         return Links.joined()
     variance = np.where(has_prior, (state.priors.spread[:, :TWIST] ** 2).mean(axis=1), np.nan)
     stated = replace(groups, wanted=is_stated, variance=np.column_stack([variance, variance]))
-    return search_stated_range(replace(sky, trust=Trust.FULL), stated, only_very_few=True)
+    return search_stated_range(
+        sky_for_stated_range(problem, state, usable), stated, only_very_few=True
+    )
 
 
 def sky_of(problem: Problem, state: State, usable: Mask) -> Sky:
     boxes = Boxes.around(problem.survey.frames, problem.survey.options.group)
     fields = frame_field(problem, state, usable), reference_field(problem, state)
     return Sky(problem, state.vectors, *fields, boxes.rotated(state.model.rotation), Trust.NONE)
+
+
+def sky_for_stated_range(problem: Problem, state: State, usable: Mask) -> Sky:
+    """Of a group with very few sources only the brightest takes part: the rest may be noise."""
+    survey = problem.survey
+    has_more = (survey.group_total(survey.counts) > VERY_FEW)[problem.source_group[: usable.size]]
+    sky = sky_of(problem, state, usable & (has_more | (problem.brightness[0] == 0)))
+    return replace(sky, trust=Trust.FULL)
 
 
 def groups_of(problem: Problem, state: State, usable: Mask) -> Groups:

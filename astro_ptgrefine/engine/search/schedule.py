@@ -49,7 +49,7 @@ _LONE_ODDS, _MOST_PRIOR_ODDS = 3000, 15
 # Where the user has stated a range, less evidence will do if one side, or both, have no more than
 # this many stars. One star reaches it if a chance star would be in range under 1 time in 1,000, or
 # under 1 time in 100 if the field holds nothing else.
-_VERY_FEW, _FEW_ON_ONE_SIDE, _FEW_ON_BOTH_SIDES = 2, np.log(400), np.log(40)
+VERY_FEW, _FEW_ON_ONE_SIDE, _FEW_ON_BOTH_SIDES = 3, np.log(400), np.log(40)
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ def search_stated_range(sky: Sky, groups: Groups, *, only_very_few: bool) -> Lin
     progress = _Progress(Links.joined(), np.arange(groups.group_set.max() + 1))
 
     def tried(trials: Trials, n_theirs: Array, variance: Array) -> _Progress:
-        n_sides = np.sum([trials.n_sources <= _VERY_FEW, n_theirs <= _VERY_FEW], axis=0)
+        n_sides = np.sum([trials.n_sources <= VERY_FEW, n_theirs <= VERY_FEW], axis=0)
         very_few = n_sides > 0
         trials = replace(
             trials,
