@@ -125,7 +125,7 @@ def _twins(survey: Survey, reach2: Array, block: Index, seat: Index) -> Index:
 
     Only frames of one ``block`` are compared, and ``seat`` numbers the frames within it.
     """
-    seen, frames, group = survey.detections, survey.frames, survey.options.group
+    seen, frames = survey.detections, survey.frames
     if not len(seen) or len(frames) < 2:
         return np.zeros((2, 0), np.intp)
     widest2 = 2 * reach2.max()
@@ -138,10 +138,6 @@ def _twins(survey: Survey, reach2: Array, block: Index, seat: Index) -> Index:
         reach2[i] + reach2[j],
     )
     keep = (on_chip2 < limit2) & (a != b)
-    # Bands of one exposure show each star on one pixel, and are known to be aligned.
-    bands = np.flatnonzero(keep & (group[a] == group[b]))
-    on_sky2 = _apart2(seen.vector, pairs[:, bands]) / frames.pixel_scale[a[bands]] ** 2
-    keep[bands] = on_sky2 > limit2[bands]
     pairs, a, b = pairs[:, keep], a[keep], b[keep]
 
     pair_of_frames = a * _BLOCK + seat[b]

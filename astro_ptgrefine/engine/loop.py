@@ -1,8 +1,8 @@
 """The method: search, match and solve until stable; then audit, and if need be try again."""
 
 import logging
+import zlib
 from dataclasses import replace
-from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 _MOST_ROUNDS = 20
 _MOST_REFUSALS = 4  # attempts that only refuse groups, after which their whole sets go
 _EDGE_SHARE = 0.01  # of the matches, which may come and go at the edge of the gate for ever
+_CYCLE_CHANGE = 1.0  # sigma: matches that come round again are stable if they differ by less
 # Matching again would find the same stars if the solve has moved them by under this chi-square on
 # average, and has moved under this share of the groups by more than this.
 _MEAN_MOVE_CHI2, _MOVED_SHARE, _GROUP_MOVE_CHI2 = 0.5, 0.001, 8
@@ -117,46 +118,52 @@ def iterate(problem: Problem, plan: Plan) -> State:
     A search is costly for frames that never lock. So it runs only when sets have just been joined,
     and once more when the priors and errors have settled.
     """
-    state, seeds = initial_state(problem), plan.links
-    fewest_sets, has_joined, is_stable = state.n_loose_sets, True, False
-    earlier: list[int] = []
-    for number in count(1):
-        was_stable, links = is_stable, Links.joined()
-        if has_joined or was_stable:
-            state = expose_fixed_sources(problem, state)
-            links = seeds if len(seeds) else find_links(problem, state, plan.distrusted)
-            seeds = Links.joined()
+    state = expose_fixed_sources(problem, initial_state(problem))
+    links = plan.links if len(plan.links) else find_links(problem, state, plan.distrusted)
+    fewest_sets, was_stable, earlier = state.n_loose_sets, False, list[int]()
+    for number in range(1, _MOST_ROUNDS + 1):
         if len(links):
             state = add_links(problem, state, links)
-        elif was_stable:
-            break
-        if len(state.matches):
-            before, places = state.matches, state.vectors
-            state, was_easy = rematch(problem, expose_fixed_sources(problem, state))
-        if not len(state.matches):
-            log.debug("round %d: %d links found, and no match holds", number, len(links))
-            return state
-        state, change = solve(problem, state)
+        state, change, is_stable = _match_and_solve(problem, state, earlier)
         _log_round(number, len(links), state, change)
+        earlier.append(_fingerprint(state.matches))
 
-        stays = _are_alike(before, state.matches) or (
-            was_easy and _hardly_moved(problem, state, places)
-        )
-        # Matches that have been seen before would only come round again.
-        fingerprint = hash(state.matches.source.tobytes())
-        is_stable = (stays and change < SETTLED) or fingerprint in earlier[:-1]
-        earlier.append(fingerprint)
-        has_joined, fewest_sets = (
-            state.n_loose_sets < fewest_sets,
-            min(state.n_loose_sets, fewest_sets),
-        )
-        if was_stable and is_stable and not has_joined:  # the last links did not hold
+        has_joined = state.n_loose_sets < fewest_sets
+        links = Links.joined()
+        if len(state.matches) and (has_joined or (is_stable and not was_stable)):
+            state = expose_fixed_sources(problem, state)
+            links = find_links(problem, state, plan.distrusted)
+        if is_stable and not len(links):
             break
-        if number == _MOST_ROUNDS:
-            log.debug("stopped at the limit of %d rounds", number)
-            state = replace(state, converged=is_stable)
-            break
+        fewest_sets, was_stable = min(state.n_loose_sets, fewest_sets), is_stable
+    else:
+        log.debug("stopped at the limit of %d rounds", _MOST_ROUNDS)
+        state = replace(state, converged=is_stable)
     return settle(problem, state) if change > tolerance(problem) else state
+
+
+def _match_and_solve(
+    problem: Problem, state: State, earlier: list[int]
+) -> tuple[State, float, bool]:
+    """Also returns the change still to come, and whether another round would bring nothing new.
+
+    ``earlier`` has the fingerprints of the matches of the earlier rounds.
+    """
+    before, places, was_easy = state.matches, state.vectors, False
+    if len(before):
+        state, was_easy = rematch(problem, expose_fixed_sources(problem, state))
+    if not len(state.matches):
+        return state, 0.0, True
+    state, change = solve(problem, state)
+    if change < SETTLED:
+        is_same = _are_alike(before, state.matches)
+        if is_same or (was_easy and _hardly_moved(problem, state, places)):
+            return state, change, True
+    return state, change, change < _CYCLE_CHANGE and _fingerprint(state.matches) in earlier[:-1]
+
+
+def _fingerprint(matches: Matches) -> int:
+    return zlib.crc32(matches.source.tobytes())
 
 
 def solve_given(problem: Problem, given: Matches) -> State:
@@ -202,7 +209,9 @@ def _hardly_moved(problem: Problem, state: State, places: Array) -> bool:
 
 
 def _log_round(number: int, n_links: int, state: State, change: float) -> None:
-    if log.isEnabledFor(logging.DEBUG) and state.solution:
+    if state.solution is None:
+        log.debug("round %d: %d new links, and no match holds", number, n_links)
+    elif log.isEnabledFor(logging.DEBUG):
         residuals = state.solution.residuals
         log.debug(
             "round %d: %d new links; %d of %d groups locked, %d to the reference; %d stars; "

@@ -28,7 +28,7 @@ class State:
     matches: Matches
     group_set: Index  # (groups,): the set that the matches put each group in
     exposed: Mask  # (detections,): known to be fixed on the detector, and so no stars
-    solution: Solution | None = None  # the last one, which may be that of earlier matches
+    solution: Solution | None = None  # the last one, from before any change of matches or priors
     factored: Factored | None = None  # its matrix, kept only until the matches change
     converged: bool = True
 

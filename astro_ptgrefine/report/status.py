@@ -83,13 +83,13 @@ def _remarks(frames: FrameOutcome, i: int, settings: Settings) -> list[str]:
             remarks.append("tied to other frames only, as too few reference stars lie on them")
         if frames.misses_reference[i]:
             remarks.append("tied through other frames, as it does not show its reference stars")
-        if frames.n_sources[i] and not frames.n_relative[i] + frames.n_absolute[i]:
-            remarks.append("moved with its group, though none of its own sources matched")
         if frames.n_terms[i] < settings.n_terms:
             wanted, got = FIT_NAMES[settings.n_terms], FIT_NAMES[frames.n_terms[i]]
             remarks.append(f"too few stars for fit='{wanted}', so it falls back to '{got}'")
         if frames.pattern[i, 0]:
             remarks.append(f"a pattern of {angle(frames.pattern[i, 0])} remains")
+    if frames.n_sources[i] and not frames.n_relative[i] + frames.n_absolute[i]:
+        remarks.append("moved with its group, though none of its own sources matched")
     if not frames.converged[i]:
         remarks.append("the iteration did not converge")
     return remarks

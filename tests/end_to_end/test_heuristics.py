@@ -1,5 +1,6 @@
 """Scenes that each need one rule of the engine. tests/benchmarks/ablation.py shows that they do."""
 
+import warnings
 from dataclasses import replace
 
 import astropy.units as u
@@ -8,7 +9,7 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from astro_ptgrefine import ReferenceWarning, ResidualPatternWarning
+from astro_ptgrefine import NotRefinedWarning, ReferenceWarning, ResidualPatternWarning
 from astro_ptgrefine.simulate import simulate_mosaic
 from tests.benchmarks.false_locks import false_locks
 from tests.end_to_end.scenes import (
@@ -175,3 +176,20 @@ def test_a_shared_offset_carries_the_frames_that_have_no_reference_stars(seed):
     with pytest.warns(ReferenceWarning, match="2 of 16"):
         result = refine(replace(mosaic, reference=mosaic.reference[far]))
     assert mosaic.errors(result.wcs).max() < 4 * u.arcsec
+
+
+@pytest.mark.parametrize("fault", [{"dx": 8}, {"twist": 0.5}], ids=str)
+def test_two_frames_that_contradict_their_priors(fault, seed):
+    mosaic = simulate_mosaic(2, 1, seed=seed + 1, references=0)
+    mosaic = with_frames(mosaic, "wcs", {1: nudged(mosaic.wcs[1], **fault)})
+    result = refine(mosaic, pointing_sigma=0.85 * u.arcsec, twist_sigma=20 * u.arcsec)
+    assert_right(mosaic, result)
+    assert result.converged
+    assert (result.frames["error_scale"] == 1).all()
+
+
+def test_a_cosmic_ray_does_not_bend_a_sparse_frame():
+    scene = {"stars": 15, "cosmic_rays": 40, "references": 1, "overlap": 0.3}
+    mosaic = simulate_mosaic(3, 3, seed=21, **scene)
+    with warnings.catch_warnings(action="ignore", category=NotRefinedWarning):
+        assert np.abs(z_scores(mosaic, refine(mosaic, fit="affine"))).max() < 5

@@ -82,7 +82,7 @@ def audit(problem: Problem, state: State) -> Audit:
     group, boxes = np.append(survey.options.group, n_groups), frame_boxes(problem, state)
     misses = np.append(missing_the_reference(problem, state, boxes), False)
     objections = _elsewhere_on_reference(problem, state, boxes, misses[:-1])
-    is_cut = np.isin(part, [objection.first for objection in objections])
+    is_overruled = np.isin(part, [objection.first for objection in objections])
     repeating, heard = repeating_frames(problem, state), np.zeros(0, np.intp)
 
     for number in range(_MOST_HEARINGS):
@@ -91,7 +91,7 @@ def audit(problem: Problem, state: State) -> Audit:
         merit = scrambled(group.size) - np.bincount(parties, minlength=part.size)[group]
         bonds = list_bonds(problem, state.matches, merit[:-1])
         a, b, key = group[bonds.first], group[bonds.second], bonds.first * group.size + bonds.second
-        rows = np.flatnonzero(~is_cut[a] & ~is_cut[b] & ~np.isin(key, heard))
+        rows = np.flatnonzero(~is_overruled[a] & ~is_overruled[b] & ~np.isin(key, heard))
         # After an objection the reference is asked first, as other frames may share the fault.
         is_witness = (b == n_groups) & (bonds.strength >= _DECIDING_STARS) & (number > 0)
         strength = bonds.strength + is_witness * len(state.matches)
@@ -112,7 +112,7 @@ def audit(problem: Problem, state: State) -> Audit:
             believed &= is_sky | ~touches
         objections += [Objection(a[k], b[k], hearing) for k, hearing in hearings.items()]
         part = linked_sets(part[a[believed]], part[b[believed]], part.size)[part]
-        if believed.all() and not is_cut.any() and number == 0:
+        if believed.all() and not is_overruled.any() and number == 0:
             break
 
     doubted = state.is_locked & ~_stands(problem, state, part)

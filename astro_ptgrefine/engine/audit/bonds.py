@@ -20,7 +20,7 @@ from ..state import State
 @dataclass(frozen=True)
 class Bonds(Rows):
     first: Index  # a frame
-    second: Index  # a frame of another group, or one past the last frame for the reference
+    second: Index  # another frame, or one past the last frame for the reference
     strength: Index  # they share at least this many stars
 
 

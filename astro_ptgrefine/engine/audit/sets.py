@@ -4,6 +4,7 @@ import numpy as np
 
 from ...core.arrays import Index, Mask
 from ...core.segments import ranges, total
+from ...core.sphere import Array
 from ..problem import Problem
 from ..search.boxes import Boxes
 from ..search.neighbours import foreign_neighbours
@@ -13,6 +14,7 @@ from .reference import ENOUGH_STARS
 
 # Of the smaller frame's half-width. The input WCS may be wrong about an overlap as thin as this.
 _DOUBTFUL_EDGE = 0.2
+_UNMATCHED_STAR = 1 / 3  # what a source counts for if nothing confirms it: it may be a cosmic ray
 _NEIGHBOURS = 4
 
 
@@ -45,12 +47,12 @@ def conflicting(problem: Problem, state: State, among: Mask) -> Mask:
     return loses[state.group_set] & among
 
 
-def _stars_on(problem: Problem, state: State, boxes: Boxes, own: Index, other: Index) -> Index:
-    """For pairs of frames, the matched sources of the first that lie well within the second."""
+def _stars_on(problem: Problem, state: State, boxes: Boxes, own: Index, other: Index) -> Array:
+    """For pairs of frames, about how many stars of the first lie well within the second."""
     survey = problem.survey
     is_matched = np.bincount(state.matches.source, minlength=problem.n_detections) > 0
     edge = _DOUBTFUL_EDGE * np.minimum(boxes.half[own], boxes.half[other]).min(axis=1)
     inner = boxes.take(other).grown(-edge)
     pair, source = ranges(survey.first_detection[own], survey.counts[own])
-    is_on = is_matched[source] & inner.holds(pair, inner.project(pair, state.vectors[source]))
-    return total(pair, is_on, own.size).astype(np.intp)
+    is_on = ~state.exposed[source] & inner.holds(pair, inner.project(pair, state.vectors[source]))
+    return total(pair, is_on * np.where(is_matched[source], 1, _UNMATCHED_STAR), own.size)

@@ -117,9 +117,11 @@ def sharpen(
 def fit_offsets(votes: Votes, weight: Array, scope: Scope) -> _Fit:
     """Weighted least squares for ``offset = shift + turn * z``, with a normal prior on the turn.
 
-    About the weighted centre of the probes the two are independent, so the Occam factor is a
-    product: for each, the posterior variance over the prior's, times the prior's fall at the fit.
-    For a shift that may be anywhere in the radius, the prior's variance is ``radius**2 / 2``.
+    The Occam factor is the posterior's volume over the prior's, times the prior's fall at the fit.
+    The shift is integrated out first, at the weighted centre c of the probes, where the data on it
+    are independent of the turn. There its prior has the mean ``turn * c``. For a shift that may be
+    anywhere in the radius, the prior's variance is ``radius**2 / 2``. The shift that is returned is
+    that of the data alone, for the fitted turn.
 
     Parameters
     ----------
@@ -132,17 +134,22 @@ def fit_offsets(votes: Votes, weight: Array, scope: Scope) -> _Fit:
     centre = total(trial, weight * votes.z, n_trials) / summed
     shift = total(trial, weight * votes.offset, n_trials) / summed
     arm, rest = votes.z - centre[trial], votes.offset - shift[trial]
-    narrowing = total(trial, weight * squared(arm), n_trials) * turn_variance + 1
-    turn = total(trial, weight * arm.conj() * rest, n_trials) * turn_variance / narrowing
+    expected = np.where(is_flat, np.inf, scope.shift_variance + 1 / summed)
+    precision = total(trial, weight * squared(arm), n_trials) + squared(centre) / expected
+    narrowing = precision * turn_variance + 1
+    pull = total(trial, weight * arm.conj() * rest, n_trials) + centre.conj() * shift * (
+        1 / expected
+    )
+    turn = pull * turn_variance / narrowing
+    shift = shift - turn * centre
 
-    expected = scope.shift_variance + turn_variance * squared(centre) + 1 / summed
     for_shift = np.where(
         is_flat,
         np.log1p(summed * scope.radius**2 / 2),
         np.log(expected * summed) + squared(shift) / (2 * expected),
     )
     for_turn = np.log(narrowing) + squared(turn) / (2 * turn_variance)
-    return _Fit(shift - turn * centre, turn, for_shift + for_turn)
+    return _Fit(shift, turn, for_shift + for_turn)
 
 
 def log_likelihood_ratio(trial: Index, ratio: Array, n_tries: Index) -> Array:

@@ -247,14 +247,15 @@ def _with_fitted_sizes(
     score, information = score_and_information(residuals, chi2, components[present])
     scale = np.sqrt(np.maximum(np.diag(information), 1e-300))
 
-    # Only the strongest new sign is followed, since the others may be its echo.
+    # One new component is let in at a time, since the signs of the others may be its echo.
     sigmas = score / (np.sqrt(2) * scale)
     can_shrink = noise.size[present] > noise.least_size[present]
     expected = np.einsum("in,n->i", components[present], 2 * residuals.freedom / residuals.variance)
+    is_still_growing = (sigmas[noise.is_fitted[present]] > _SIGNIFICANT).any()
     sigmas = np.where(can_shrink, np.abs(sigmas), sigmas)
     sigmas *= may_add & ~noise.is_fitted[present] & (np.abs(score) > _MATTERS * expected)
     is_fitted = noise.is_fitted.copy()
-    if sigmas.max() > _SIGNIFICANT:
+    if sigmas.max() > _SIGNIFICANT and not is_still_growing:
         found = present[sigmas.argmax()]
         is_fitted[[GIVEN, FLOOR] if found in (GIVEN, FLOOR) else found] = True
     if not (free := is_fitted[present]).any():

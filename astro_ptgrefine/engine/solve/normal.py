@@ -111,8 +111,8 @@ def _columns(
         kinds.append((lens.detector[frame], lens.n_detectors, lens.n_terms))
     designs, weighted = ([np.empty((rows.size, 2, k)) for _, _, k in kinds] for _ in range(2))
     for part in pieces(rows.size):
-        # Derivatives are taken at the star, not at its noisy detections. Turning or shrinking the
-        # whole mosaic then changes no residual, so noise cannot drive either.
+        # Derivatives are taken at one place for all the detections of a star. Turning or
+        # shrinking the whole mosaic then changes no residual, so noise cannot drive either.
         east, north, position = (
             v.take(star[part], 0) for v in (residuals.east, residuals.north, residuals.position)
         )

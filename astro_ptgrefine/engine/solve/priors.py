@@ -1,7 +1,7 @@
 """Pointing priors: those that the user gave, and for the rest what the ensemble shows.
 
-Each group is judged by its *cavity*: the value and variance that a term would have without the
-group's own prior. The cavities give the spread of the ensemble, and show which groups lie in its
+Each group is judged by its *cavity*: the value and variance that a term would have without its
+own prior. The cavities give the spread of the ensemble, and show which groups lie in its
 tail. docs/method.rst has the derivation.
 """
 
@@ -25,6 +25,7 @@ _POOLS = (slice(0, TWIST), slice(TWIST, SCALE), slice(SCALE, SCALE + 1), slice(S
 # width of that tail over the core's, squared. The spread is also fitted with next to no tail.
 _TAIL_SHARE, _LEAST_TAIL_SHARE, _TAIL_VARIANCE = 0.02, 0.0005, 16
 _WIDEST_SIGMAS = 5  # no prior is wider than this many search ranges
+_OUTSIDE_CHI2 = 4  # two sigma, within which a term leaves the tail again
 _CONFLICT_CHI2 = 16  # four sigma, at which a group's matches overrule its given prior
 # Given priors are all widened if the chance that they are within this factor is under this.
 _TOLERABLE_FACTOR, _TOO_TIGHT_CHANCE = 1.2, 1e-4
@@ -51,6 +52,7 @@ class Priors:
     own_variance: Array  # the core's, or more for a group in the tail
     shared_mean: Array  # (terms,): the offset that all groups share
     shared_covariance: Array  # (terms, terms): of that offset
+    in_tail: Mask  # terms that have been found far outside the core
     held: Mask  # terms that must stay at zero
     refitted: bool  # the headers seem to have been fitted to these same stars
 
@@ -93,8 +95,10 @@ def initial_priors(problem: Problem) -> Priors:
     spread = np.where(np.isfinite(given), given, widest)
     sigma = np.fmax(given, widest) if survey.settings.robust else spread
     shared = np.zeros(n_terms), np.zeros((n_terms, n_terms))
-    held = np.zeros(given.shape, bool)
-    return Priors(given, widest, usual, spread, sigma**2, *shared, held, refitted=False)
+    none = np.zeros(given.shape, bool)
+    return Priors(
+        given, widest, usual, spread, sigma**2, *shared, in_tail=none, held=none, refitted=False
+    )
 
 
 def learn_priors(
@@ -130,8 +134,8 @@ def learn_priors(
     cavity = cavity_about(mean)
     new = replace(priors, spread=_spread(priors, cavity, cavity_variance, free))
     whole = free.all(axis=1)
-    own_information = np.einsum("gii->gi", solution.own_information[whole])
-    new = _allowing_for_refit(new, cavity[whole], 1 / (own_information + 1e-30))
+    least_variance = 1 / (np.einsum("gii->gi", solution.own_information) + 1e-30)
+    new = _allowing_for_refit(new, cavity[whole], least_variance[whole])
     new = _with_shared_offset(new, mean, information, weight * free)
 
     cavity, core = cavity_about(new.shared_mean), new.spread**2
@@ -141,7 +145,12 @@ def learn_priors(
         np.where(overruled, cavity**2, core),
         equivalent_variance(cavity, cavity_variance, core, new.widest**2),
     )
-    new = replace(new, own_variance=np.where(solution.active[:, None], own_variance, core))
+    # Two groups that see only each other have no cavities while both priors are wide, and would go
+    # in and out of the tail for ever. So a term stays there while it lies outside the core.
+    away2 = (terms - new.shared_mean) ** 2
+    stays = priors.in_tail & (away2 > _OUTSIDE_CHI2 * (core + least_variance))
+    own_variance = np.where(solution.active[:, None], np.maximum(own_variance, stays * away2), core)
+    new = replace(new, own_variance=own_variance, in_tail=own_variance > _OUTSIDE_CHI2 * core)
 
     precision = 1 / cavity_variance + 1 / new.variance
     step = new.shared_mean + cavity / (cavity_variance * precision) - terms
@@ -177,7 +186,8 @@ def _with_shared_offset(priors: Priors, mean: Array, information: Array, weight:
     """Adopt the parts of the shared offset that are significant, and allow for the rest.
 
     ``weight`` is that of the priors under which ``information`` was found, and zero for the terms
-    that took no part.
+    that took no part. The offset's variance is that from the stars, which is the inverse of the
+    information less ``1 / sum(weight)``, plus that of a mean of draws from the new spread.
     """
     free = weight > 0
     old, new = (w.sum(axis=0) + 1e-30 for w in (weight, free / priors.spread**2))
@@ -194,7 +204,10 @@ def _with_shared_offset(priors: Priors, mean: Array, information: Array, weight:
 
 
 def _spread(priors: Priors, cavity: Array, cavity_variance: Array, free: Mask) -> Array:
-    """(groups, terms): the ensemble's sigma, or the given one times a factor if it is too tight."""
+    """(groups, terms): the ensemble's sigma, or the given one times a factor if it is too tight.
+
+    That factor is never taken back, since under wider priors the cavities may no longer show it.
+    """
     spread = priors.spread.copy()
     for pool in _POOLS:
         given, is_given = priors.given[:, pool], priors.is_given[:, pool]
@@ -208,7 +221,7 @@ def _spread(priors: Priors, cavity: Array, cavity_variance: Array, free: Mask) -
             factor, chance = spread_posterior(*scaled, _USUAL_FACTOR)
             too_tight = chance[factor < _TOLERABLE_FACTOR].sum() < _TOO_TIGHT_CHANCE
             widening = np.sqrt(chance @ factor**2) if too_tight else 1.0
-            spread[:, pool][is_given] = widening * given[is_given]
+            spread[:, pool][is_given] = np.maximum(spread[:, pool], widening * given)[is_given]
     return spread
 
 
@@ -223,7 +236,8 @@ def _allowing_for_refit(priors: Priors, cavity: Array, least_variance: Array) ->
     chi2 = cavity**2 / least_variance
     if not (priors.refitted or np.median(chi2[:, :TWIST]) < 2 * _MEDIAN_CHI2):
         return priors
-    # What the earlier fit left of the other terms tells how narrow its priors were.
+    # A fit under a prior of variance s leaves a share `left = v / (s + v)` of the stars' variance v
+    # in the cavities, which tells s for the terms after the shifts.
     left = np.clip(np.median(chi2, axis=0) / _MEDIAN_CHI2, *_LEFT_BY_REFIT)
     floor = np.minimum(np.sqrt(np.median(least_variance, axis=0) * (1 - left) / left), priors.usual)
     floor[:, :TWIST] = priors.usual[:, :TWIST]
@@ -250,6 +264,7 @@ def spread_posterior(cavity: Array, variance: Array, usual: float) -> tuple[Arra
         chance = np.exp(log_chance - log_chance.max())
         likely = np.flatnonzero(chance > 1e-6)
         low, high = sigma[max(likely[0] - 1, 0)], sigma[min(likely[-1] + 1, sigma.size - 1)]
+    chance[[0, -1]] /= 2  # the trapezoid rule
     return sigma, chance / chance.sum()
 
 

@@ -14,7 +14,9 @@ from ...core.matches import Matches
 from ...core.segments import total
 from ...core.sphere import Array, dot, east_north
 
-_LEAST_FREEDOM = 1e-9  # keeps a measurement that is its star's whole weight from dividing by zero
+_LEAST_FREEDOM = (
+    1e-14  # about the rounding error, for a measurement that is its star's whole weight
+)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from ..state import TIED, State
 from .steps import (
     normal_equations,
     residuals_of,
+    solve,
     solved,
     take_step,
     with_learned_noise,
@@ -31,6 +32,7 @@ _SMALL_STEP = 0.5  # sigma
 # Frames that lock to one reference star are at first solved apart, which is far quicker. That
 # counts the star's error once for each frame, which matters only if there are more than these.
 _FEW_FRAMES = 24
+_MATCHES_PER_TERM = 2  # with fewer, a group leans on its priors
 # A wrong match pulls its star, and makes the others look wrong. So only those within this share of
 # the star's worst chi-square go at a time.
 _WORST_SHARE = 0.7
@@ -43,7 +45,13 @@ def add_links(problem: Problem, state: State, links: Links) -> State:
     matches = _merged(problem, state.matches, links)
     extra_variance = np.zeros(problem.source_group.size)
     extra_variance[links.first] = extra_variance[links.second] = links.scatter / 2
-    return solve_robustly(problem, state.with_matches(problem, matches), extra_variance)
+    state = solve_robustly(problem, state.with_matches(problem, matches), extra_variance)
+    # That solution was under wide priors. A group of few stars is then so uncertain that matching
+    # would let in a chance star, so the priors that have been learned are applied first.
+    n_matches = np.bincount(problem.source_group[state.matches.source])[: state.group_set.size]
+    if ((n_matches > 0) & (n_matches < _MATCHES_PER_TERM * state.model.terms.shape[1])).any():
+        state = solve(problem, state)[0]
+    return state
 
 
 def _may_move_far(problem: Problem, state: State, links: Links) -> Mask:

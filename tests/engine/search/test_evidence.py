@@ -30,10 +30,12 @@ def test_fit_offsets_against_dense_least_squares(rng, prior):
     for k in (0, 1, 3):
         rows = trial == k
         root = np.tile(np.sqrt(weight[rows]), 2)
-        design = np.vstack([root[:, None] * design_of(z[rows]), np.eye(4)[2:] / TURN_SIGMA[prior]])
-        data = np.append(root * np.append(offset[rows].real, offset[rows].imag), [0, 0])
-        expected = np.linalg.lstsq(design, data)[0].view(complex)
-        np.testing.assert_allclose([fit.shift[k], fit.turn[k]], expected, atol=1e-9)
+        priors = np.repeat([0 if prior == "flat" else 1 / 2, 1 / TURN_SIGMA[prior]], 2)
+        design = np.vstack([root[:, None] * design_of(z[rows]), np.diag(priors)])
+        data = np.append(root * np.append(offset[rows].real, offset[rows].imag), np.zeros(4))
+        turn = np.linalg.lstsq(design, data)[0].view(complex)[1]
+        shift = np.average(offset[rows] - turn * z[rows], weights=weight[rows])
+        np.testing.assert_allclose([fit.shift[k], fit.turn[k]], [shift, turn], atol=1e-9)
     assert fit.shift[2] == fit.turn[2] == 0
 
 

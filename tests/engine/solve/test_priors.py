@@ -63,7 +63,17 @@ class System:
 def priors_of(sigma, *, is_given, mean=(0.0, 0.0, 0.0)):
     sigma, wide = np.broadcast_to(sigma, (N_GROUPS, 3)), np.full((N_GROUPS, 3), WIDEST)
     stated, shared = np.where(is_given, sigma, np.nan), (np.array(mean), np.zeros((3, 3)))
-    return Priors(stated, wide, wide, sigma, sigma**2, *shared, wide < 0, refitted=False)
+    return Priors(
+        stated,
+        wide,
+        wide,
+        sigma,
+        sigma**2,
+        *shared,
+        in_tail=wide < 0,
+        held=wide < 0,
+        refitted=False,
+    )
 
 
 @pytest.mark.parametrize("offset", [0, 5])
