@@ -98,8 +98,7 @@ def _flutter(survey: Survey, order: Index) -> float:
     """The pixels out to which sources crowd round those of another frame on the detector, or 0.
 
     That is the edge of the widest ring which is significantly denser than the next, of four times
-    its area, with no gap inside it. A small dither puts stars on one side of a ring, so only the
-    emptier half counts.
+    its area, with no gap inside it, as a dither would leave.
     ``order`` lists the frames so that those half the list apart are far apart on the sky.
     """
     half, pixel = order.size // 2, as_plane(survey.detections.pixel)
@@ -111,9 +110,7 @@ def _flutter(survey: Survey, order: Index) -> float:
     i, j = window_pairs(pair, pixel[a], other_pair, pixel[b], np.full(first.size, _RING_EDGES[-1]))
     step = pixel[b[j]] - pixel[a[i]]
     ring = np.searchsorted(_RING_EDGES, np.abs(step))
-    label = pair[i] * _RING_EDGES.size + ring
-    is_behind = (step * total(label, step)[label].conj()).real < 0
-    count = np.bincount(ring[is_behind], minlength=_RING_EDGES.size)[1:]
+    count = np.bincount(ring, minlength=_RING_EDGES.size)[1:]
     is_denser = bdtrc(count[:-1] - 1, count[:-1] + count[1:], 1 / 5) < _CHANCE
     density = count[:-1] / _RING_EDGES[1:-1] ** 2
     is_denser &= np.minimum.accumulate(density) >= density / 2

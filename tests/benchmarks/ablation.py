@@ -18,24 +18,27 @@ SWITCHES = {
     "fixed_pattern.py": [
         ("flutter", "_flutter(survey, np.argsort(place)) ** 2 / 2", "0", "branches"),
         ("flutter has no gap", ">= density / 2", ">= 0", "latent"),
-        ("flutter is centred", "ring[is_behind]", "ring", "hot_pixels"),
         ("latent images", "ECHO_RATIO * np.abs", "np.inf * np.abs", "latent"),
-        ("exact twins", "= 0.02, 0.3", "= 0.0, 0.3", "hot_pixels"),
-        ("distant twins", "twins.size and len(frames) > _BLOCK", "False", "hot_pixels"),
-        ("bands are no twins", "keep[bands] = on_sky2 > limit2[bands]", "", "one_group"),
+        ("exact twins", "= 0.02, 0.3", "= 0.0, 0.3", "tiny_dither"),
+        ("distant twins", "twins.size and len(frames) > _BLOCK", "False", "slow_drift"),
     ],
     "motions.py": [
         ("shared drift", "_SHARED_DRIFT_FACTOR = 10", "_SHARED_DRIFT_FACTOR = 0", "test_motions"),
         ("unknown fellows", "* ~seen * fellows", "* 0", "test_motions"),
     ],
-    "loop.py": [("cycles", "or fingerprint in earlier[:-1]", "", "converge or close_double")],
+    "loop.py": [("cycles", "_CYCLE_CHANGE = 1.0", "_CYCLE_CHANGE = 0", "come_and_go")],
     "search/evidence.py": [
         ("clumps count once", "_CLUMP_SIGMAS = 15", "_CLUMP_SIGMAS = 1e-9", "close_doubles"),
-        ("local density", "(_NEIGHBOURS - 1) / (area", "0 / (area", "unrelated_clusters"),
+        (
+            "local density",
+            "(_NEIGHBOURS - 1) / (area",
+            "0 / (area",
+            "one_in_b",
+        ),
     ],
     "search/field.py": [
         ("copies", "_COPY_PIXELS = 2.0", "_COPY_PIXELS = 1e-6", "one_group"),
-        ("stars seen again", "rank[leader] /= matches.size", "", "many_frames_have_seen"),
+        ("stars seen again", "rank[leader] /= matches.size", "", "many_frames_saw"),
     ],
     "search/trials.py": [
         (
@@ -44,7 +47,12 @@ SWITCHES = {
             "lexsort((probes.trial, probes",
             "crowd_the",
         ),
-        ("twins sit out", "suspect_probe & has_twin[0]", "suspect_probe & False", "their_ghosts"),
+        (
+            "twins sit out",
+            "twins = _are_twins(sky, probes.source[i], seen.source[j])",
+            "twins = i < 0",
+            "grid_do_not",
+        ),
         ("one candidate", "(is_alone | ~trials.must_be_alone)", "True", "two_candidates"),
     ],
     "search/schedule.py": [
@@ -58,7 +66,6 @@ SWITCHES = {
         ),
         ("deep and tight", "_Level(1 / 16, 1 / 16, 1000, 2),", "", "faint_stars"),
         ("deep and wide", "_Level(1, 1, 300, 1),", "", "faint_stars or crowded_field"),
-        ("scale search", "    if scales:", "    if False:", "scale_error"),
     ],
     "search/find.py": [
         ("brightest of a few", "(problem.brightness[0] == 0)", "True", "noise_peaks"),
@@ -71,26 +78,33 @@ SWITCHES = {
     ],
     "match/association.py": [
         ("chance clumps", "= 1 / 8, 1e-3", "= 0, 1e-3", "deep_stack"),
-        ("doubles are dropped", "is_outlier | is_double |", "is_outlier |", "double or associat"),
     ],
     "solve/noise.py": [
         ("few residuals", "_FEW_RESIDUALS = 6", "_FEW_RESIDUALS = 0", "few_residuals"),
         ("tiny errors", "_THINNEST = 1e-4", "_THINNEST = 0", "dirty_rows or one_tiny"),
         ("faint sources", "= 1.5, 4.0", "= 0, 4.0", "without_errors"),
-        ("noisy frames", "_NOISY_DOF = 1.5,", "_NOISY_DOF = np.inf,", "stay_true and understated"),
+        ("one component at a time", " and not is_still_growing", "", "test_noise"),
+        ("noisy frames", "_NOISY_DOF = 1.5,", "_NOISY_DOF = np.inf,", "one_noisy"),
     ],
     "solve/priors.py": [
         ("refitted headers", "< 2 * _MEDIAN_CHI2", "< 0", "twice"),
-        ("overruled priors", "_CONFLICT_CHI2 = 16", "_CONFLICT_CHI2 = np.inf", "wrong_prior"),
+        ("overruled priors", "_CONFLICT_CHI2 = 16", "_CONFLICT_CHI2 = np.inf", "overrules"),
         ("too tight priors", "= 1.2, 1e-4", "= 1.2, 0", "wrong_prior or too_tight"),
         (
             "the tail",
             "in_core / (core + variance), _TAIL_SHARE *",
             "1 + 0 * in_core, 0 *",
-            "quarter_frame",
+            "in_the_tail",
+        ),
+        ("staying in the tail", "stays * away2", "0", "two_groups or contradict"),
+        (
+            "kept widening",
+            "np.maximum(spread[:, pool], widening * given)",
+            "(widening * given)",
+            "contradict",
         ),
         ("shared offset", "= 9, 12", "= np.inf, np.inf", "shared_offset"),
-        ("no drift", "0 if is_tied or priors.held.any() else TWIST", "0", "nothing_ties"),
+        ("no drift", "0 if is_tied or priors.held.any() else TWIST", "0", "peak_of_the_marginal"),
     ],
     "solve/robust.py": [
         (
@@ -99,7 +113,8 @@ SWITCHES = {
             "if False and",
             "quarter_frame or unusual",
         ),
-        ("all or none", ">= np.bincount(group) / 2", ">= 0", "wrong_given"),
+        ("priors before matching", "_MATCHES_PER_TERM = 2", "_MATCHES_PER_TERM = 0", "not_bend"),
+        ("all or none", ">= np.bincount(group) / 2", ">= 0", "mostly_wrong"),
     ],
     "solve/allowance.py": [
         ("whole pixels", "systematic + problem.rounding_variance", "systematic + 0", "whole_pixel"),
@@ -122,7 +137,7 @@ SWITCHES = {
             "if True:",
             "headers_moved or stay_put",
         ),
-        ("warped answers", "= 4, 0.25", "= 4, 0", "no_rival"),
+        ("warped answers", "= 4, 0.25", "= 4, 0", "distorted"),
     ],
     "audit/rivals.py": [
         ("other sources", "if has_others.any():", "if False:", "comet"),
@@ -145,7 +160,7 @@ SWITCHES = {
     ],
     "audit/belief.py": [
         ("more hearings", "_MOST_HEARINGS = 4", "_MOST_HEARINGS = 1", "decide or doubled"),
-        ("reference first", "is_witness * len(state.matches)", "0", "decide or test_motions"),
+        ("reference first", "is_witness * len(state.matches)", "0", "outweigh_many"),
         ("priors decide", "    if not ambiguous:", "    if True:", "prior_decides or other_frames"),
         ("many stars vouch", "is_sky | ~touches", "~touches", "saturated"),
         ("few stars do not", "is_sky | ~touches", "True", "only_the_comet"),
@@ -153,7 +168,7 @@ SWITCHES = {
     ],
     "audit/sets.py": [("thin overlaps", "_DOUBTFUL_EDGE = 0.2", "_DOUBTFUL_EDGE = 0", "barely")],
     "audit/chips.py": [
-        ("vague leaders", "_VAGUEST_LEADER = 3", "_VAGUEST_LEADER = np.inf", "chip"),
+        ("vague leaders", "_VAGUEST_LEADER = 3", "_VAGUEST_LEADER = np.inf", "does_not_lead"),
         ("blind chips", "(expected >= ENOUGH_STARS)", "False", "disagrees"),
     ],
 }
@@ -165,7 +180,17 @@ def is_needed(copy, file, old, new, tests):
     text = path.read_text()
     assert text.count(old) == 1, f"{file} has {old!r} {text.count(old)} times"
     path.write_text(text.replace(old, new))
-    command = [sys.executable, "-B", "-m", "pytest", "-xq", "tests/end_to_end", "-k", tests]
+    command = [
+        sys.executable,
+        "-B",
+        "-m",
+        "pytest",
+        "-xq",
+        "tests/engine",
+        "tests/end_to_end",
+        "-k",
+        tests,
+    ]
     try:
         done = subprocess.run(command, cwd=copy, capture_output=True, timeout=PATIENCE)
         return done.returncode == 1

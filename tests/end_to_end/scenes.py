@@ -134,3 +134,16 @@ def with_reference(mosaic, pixels):
     return replace(
         mosaic, reference=QTable([ra, dec, error, error], names=["ra", "dec", "ra_err", "dec_err"])
     )
+
+
+def at_offsets(offsets, seed, rng):
+    """Exposures of one field, dithered by exactly these pixels."""
+    one = simulate_mosaic(1, 1, seed=seed, references=0)
+    (base,), stars = one.true_wcs, SkyCoord(one.stars["ra"], one.stars["dec"])
+    true, catalogs = [nudged(base, *offset) for offset in offsets], []
+    for wcs in true:
+        xy = np.array(wcs.world_to_pixel(stars))
+        xy = rng.normal(xy[:, (np.abs(xy - 127.5) < 126).all(axis=0)], 0.1)
+        catalogs.append(with_rows(one.catalogs[0][:0], *xy, flux=1e3))
+    wrong = [nudged(wcs, *rng.normal(0, 0.7, 2)) for wcs in true]
+    return replace(one, catalogs=catalogs, wcs=wrong, true_wcs=true)

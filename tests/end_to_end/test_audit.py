@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 
-from astro_ptgrefine import NotRefinedWarning, ReferenceWarning
+from astro_ptgrefine import NotRefinedWarning
 from astro_ptgrefine.simulate import simulate_mosaic
 from tests.end_to_end.scenes import (
     assert_right,
@@ -69,6 +69,11 @@ def test_a_prior_decides_between_comet_and_stars(prior, seed, rng):
 def test_the_reference_decides_between_comet_and_stars(listed, seed, rng):
     mosaic = evenly_matched(seed, rng, listed=listed)
     mosaic = replace(mosaic, wcs=[nudged(w, -9 * i, 5 * i) for i, w in enumerate(mosaic.wcs)])
+    assert_right(mosaic, refine(mosaic), mas=200)
+
+
+def test_a_few_reference_stars_outweigh_many_frames_that_are_in_doubt(seed, rng):
+    mosaic = evenly_matched(seed, rng, repeats=7, listed=4)
     assert_right(mosaic, refine(mosaic), mas=200)
 
 
@@ -219,16 +224,3 @@ def test_sets_that_barely_overlap_by_their_headers_both_stand(seed):
     aside = {i: nudged(rich.wcs[i], 240, 0) for i in (3, 4, 5)}
     result = refine(with_frames(rich, "wcs", aside))
     assert result.frames["mosaic"].tolist() == [0, 0, 0, 1, 1, 1]
-
-
-@may_be_left_alone
-def test_sets_that_nothing_ties_down_stay_near_their_headers(seed):
-    """In a mirrored raster, rows of frames lock with corrections that are large and at odds."""
-    scene = {"size": 2048, "stars": 200, "references": 0, "pointing_sigma": 10 * u.arcsec}
-    mosaic = simulate_mosaic(5, 5, seed=seed, **scene)
-    for wcs in mosaic.wcs:
-        wcs.wcs.cd = nudged(wcs, twist=73).wcs.cd @ np.diag([-1, 1])
-    with pytest.warns(ReferenceWarning, match="covers none"):
-        result = refine(with_reference(mosaic, [[1e5], [0.0]]))
-    assert result.frames["refined"].any()
-    assert np.hypot(result.frames["shift_east"], result.frames["shift_north"]).max() < 1 * u.deg

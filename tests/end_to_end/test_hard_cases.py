@@ -12,6 +12,7 @@ from astro_ptgrefine import NotRefinedWarning, ReferenceWarning, refine_pointing
 from astro_ptgrefine.simulate import simulate_mosaic
 from tests.end_to_end.scenes import (
     assert_right,
+    at_offsets,
     centres,
     joined,
     nudged,
@@ -83,19 +84,6 @@ def test_hot_pixels(references, dither, jitter, seed, rng):
     hot = rng.uniform(0, 255, (2, 120))
     mosaic = with_tables(mosaic, lambda t: with_rows(t, *rng.normal(hot, jitter), flux=1e5))
     assert_right(mosaic, refine(mosaic))
-
-
-def at_offsets(offsets, seed, rng):
-    """Exposures of one field, dithered by exactly these pixels."""
-    one = simulate_mosaic(1, 1, seed=seed, references=0)
-    (base,), stars = one.true_wcs, SkyCoord(one.stars["ra"], one.stars["dec"])
-    true, catalogs = [nudged(base, *offset) for offset in offsets], []
-    for wcs in true:
-        xy = np.array(wcs.world_to_pixel(stars))
-        xy = rng.normal(xy[:, (np.abs(xy - 127.5) < 126).all(axis=0)], 0.1)
-        catalogs.append(with_rows(one.catalogs[0][:0], *xy, flux=1e3))
-    wrong = [nudged(wcs, *rng.normal(0, 0.7, 2)) for wcs in true]
-    return replace(one, catalogs=catalogs, wcs=wrong, true_wcs=true)
 
 
 @pytest.mark.parametrize(

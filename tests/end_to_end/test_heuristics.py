@@ -9,18 +9,20 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from astro_ptgrefine import NotRefinedWarning, ReferenceWarning, ResidualPatternWarning
+from astro_ptgrefine import NotRefinedWarning, ReferenceWarning
 from astro_ptgrefine.simulate import simulate_mosaic
-from tests.benchmarks.false_locks import false_locks
 from tests.end_to_end.scenes import (
     assert_right,
+    at_offsets,
     centres,
     nudged,
     refine,
     rms,
+    scattered,
     stack,
     true_matches,
     with_frames,
+    with_reference,
     with_rows,
     with_tables,
     with_things,
@@ -36,7 +38,17 @@ def test_cosmic_rays_of_a_deep_stack_do_not_make_stars():
 
 
 def test_unrelated_frames_of_close_doubles_do_not_lock():
-    assert false_locks("doubles", 0, nx=10, ny=8) == (0, 80)
+    """Every star has the same few knots, as on its spikes."""
+    mosaic, rng = simulate_mosaic(8, 8, stars=6, references=0), np.random.default_rng(0)
+
+    def knotted(table):
+        stars = scattered(table, rng)
+        for dx, dy in [(1.1, 0), (0, 1.1)]:
+            table = with_rows(table, stars["x"] + dx, stars["y"] + dy, stars["flux"])
+        return table
+
+    with pytest.warns(NotRefinedWarning, match="64 of 64"):
+        refine(with_tables(mosaic, knotted))
 
 
 def test_errors_that_rest_on_few_residuals_are_not_too_small():
@@ -98,15 +110,6 @@ def test_stars_in_a_line_do_not_support_a_skew(seed, rng):
     ]
 
 
-def test_a_sparse_frame_locks_to_the_stars_that_many_frames_have_seen(seed):
-    """Cosmic rays are brighter than the stars, and a deep set has thousands of them."""
-    mosaic = stack(60, seed, references=0)
-    rng = np.random.default_rng(seed)
-    mosaic = with_tables(mosaic, lambda t: with_rows(t, *rng.uniform(0, 255, (2, 25)), 1e9))
-    mosaic = with_frames(mosaic, "wcs", {7: nudged(mosaic.wcs[7], 60, 50, 0.8)})
-    assert_right(mosaic, refine(mosaic))
-
-
 def test_hot_pixels_do_not_crowd_the_stars_out_of_a_search_of_the_reference(seed, rng):
     mosaic, hot = stack(4, seed), rng.uniform(0, 255, (2, 1500))
     mosaic = with_tables(mosaic, lambda table: with_rows(table, *hot, 1e9))
@@ -121,15 +124,6 @@ def test_few_stars_beat_hot_pixels_if_the_headers_moved_with_them(seed, rng):
         with_things(mosaic, lambda i: stars, rng), lambda t: with_rows(t, *hot, 1e5)
     )
     assert_right(mosaic, refine(mosaic))
-
-
-def test_a_distortion_that_the_model_lacks_is_no_rival(seed):
-    scene = {"size": 2048, "stars": 150, "references": 150, "centroid_sigma": 0.02}
-    mosaic = simulate_mosaic(
-        1, 1, repeats=12, dither=0.3, seed=seed, distortion=30, reference_sigma=2 * u.mas, **scene
-    )
-    with pytest.warns(ResidualPatternWarning):
-        assert refine(mosaic, reference_only=True).frames["refined"].all()
 
 
 def test_a_sparse_reference_is_found_far_away(seed):
@@ -193,3 +187,77 @@ def test_a_cosmic_ray_does_not_bend_a_sparse_frame():
     mosaic = simulate_mosaic(3, 3, seed=21, **scene)
     with warnings.catch_warnings(action="ignore", category=NotRefinedWarning):
         assert np.abs(z_scores(mosaic, refine(mosaic, fit="affine"))).max() < 5
+
+
+@pytest.mark.parametrize("step", [0.15, 0.2, 0.25])
+def test_exact_hot_pixels_at_a_tiny_dither(step, seed, rng):
+    mosaic, hot = at_offsets([(0, 0), (step, 0)], seed, rng), rng.uniform(0, 255, (2, 120))
+    mosaic = with_tables(mosaic, lambda table: with_rows(table, *hot, flux=1e5))
+    assert_right(mosaic, refine(mosaic), mas=50)
+
+
+def test_hot_pixels_in_a_long_slow_drift(seed, rng):
+    mosaic = at_offsets([(0.012 * i, 0.004 * i) for i in range(150)], seed, rng)
+    mosaic, hot = replace(mosaic, wcs=mosaic.true_wcs), rng.uniform(0, 255, (2, 60))
+    mosaic = with_tables(mosaic, lambda t: with_rows(t, *rng.normal(hot, 0.05), flux=1e5))
+    assert_right(mosaic, refine(mosaic), mas=110)
+
+
+@pytest.mark.parametrize("dither", [0.4, 0.7])
+def test_small_dithers_are_not_taken_for_flutter(dither, seed, rng):
+    mosaic = at_offsets(rng.normal(0, dither, (16, 2)), seed, rng)
+    hot = rng.uniform(0, 255, (2, 120))
+    mosaic = with_tables(mosaic, lambda t: with_rows(t, *rng.normal(hot, 0.1), flux=1e5))
+    assert_right(mosaic, refine(mosaic), mas=110)
+
+
+def test_one_noisy_frame_does_not_spoil_the_errors_of_the_rest(seed, rng):
+    mosaic = stack(8, seed, stars=100)
+    table = mosaic.catalogs[3].copy()
+    table["x"], table["y"] = rng.normal([table["x"], table["y"]], 0.35)
+    scale = refine(with_frames(mosaic, "catalogs", {3: table})).frames["error_scale"]
+    assert scale[3] > 2
+    assert np.delete(scale, 3).max() < 1.05
+
+
+def test_one_frame_overrules_a_prior_that_suits_the_rest(seed):
+    mosaic = simulate_mosaic(8, 8, seed=seed)
+    mosaic = with_frames(mosaic, "wcs", {9: nudged(mosaic.wcs[9], twist=0.5)})
+    assert_right(mosaic, refine(mosaic, pointing_sigma=0.85 * u.arcsec, twist_sigma=20 * u.arcsec))
+
+
+def test_one_frame_lies_in_the_tail_of_the_ensemble(seed):
+    mosaic = simulate_mosaic(8, 8, seed=seed)
+    mosaic = with_frames(mosaic, "wcs", {9: nudged(mosaic.wcs[9], twist=0.5)})
+    assert_right(mosaic, refine(mosaic))
+
+
+def test_a_frame_whose_given_matches_are_mostly_wrong_keeps_none(seed, rng):
+    mosaic = stack(3, seed)
+    matches = true_matches(mosaic)
+    rows = np.flatnonzero(matches["frame"] == 1)
+    matches["row"][rows[3:]] = np.roll(matches["row"][rows[3:]], 1)
+    with pytest.warns(NotRefinedWarning, match="1 of 3.*no consistent matches"):
+        refine(mosaic, matches=matches)
+
+
+def test_a_chip_with_two_stars_does_not_lead_its_group(seed):
+    """Its own solution is so vague that it agrees with every chip, the misplaced one too."""
+    mosaic = simulate_mosaic(2, 2, chips=2, seed=seed, references=40, twist_sigma=0.3 * u.deg)
+    table, sparse = mosaic.catalogs[1].copy(), mosaic.catalogs[0]
+    closest_two = sparse[np.argsort(np.hypot(sparse["x"] - 60, sparse["y"] - 60))[:2]]
+    table["x"] += 0.7
+    mosaic = with_frames(mosaic, "catalogs", {0: closest_two, 1: table})
+    with pytest.warns(NotRefinedWarning, match="1 of 16.*frame 1: disagrees"):
+        refine(mosaic, groups=mosaic.groups)
+
+
+def test_a_deep_set_meets_the_reference_with_the_stars_that_many_frames_saw(seed, rng):
+    """No frame alone can find the few reference stars under its bright cosmic rays."""
+    mosaic = stack(40, seed, references=0, dither=3)
+    mosaic = with_tables(mosaic, lambda t: with_rows(t, *rng.uniform(0, 255, (2, 250)), 1e9))
+    table = mosaic.catalogs[0][:30]
+    stars = table[np.hypot(table["x"] - 128, table["y"] - 128) < 115][:7]
+    mosaic = with_reference(mosaic, [stars["x"], stars["y"]])
+    mosaic = replace(mosaic, wcs=[nudged(wcs, 50, 30) for wcs in mosaic.wcs])
+    assert_right(mosaic, refine(mosaic), mas=400)

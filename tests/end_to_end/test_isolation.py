@@ -1,6 +1,7 @@
 """What happens to one field, or to one call, must not touch another."""
 
 import inspect
+import itertools
 import logging
 from dataclasses import replace
 
@@ -171,3 +172,16 @@ def test_an_unusable_image_keeps_its_gwcs():
         result = refine_images([*mosaic.render(), NDData(np.zeros((3, 20, 20)), wcs=wcs)])
     assert result.wcs[2] is not wcs
     assert result.wcs[2](3, 4) == wcs(3, 4)
+
+
+def test_matches_that_come_and_go_for_ever_end_the_iteration(monkeypatch):
+    rematch, rounds = loop.rematch, itertools.count()
+
+    def wavering(problem, state):
+        state = rematch(problem, state)[0]
+        keep = (state.matches.star % 40 > 0) | bool(next(rounds) % 2)
+        return state.with_matches(problem, state.matches.keeping(keep)), False
+
+    monkeypatch.setattr(loop, "rematch", wavering)
+    assert refine(simulate_mosaic(3, 3)).converged
+    assert next(rounds) < 6

@@ -112,6 +112,9 @@ def test_a_single_star_with_two_candidates_is_left_alone(seed, rng):
         refine(mosaic, search_radius=4 * u.arcsec, reference_only=True)
 
 
+@pytest.mark.filterwarnings("ignore::astro_ptgrefine.NotRefinedWarning")
 def test_a_wide_search_finds_all_that_the_default_does(seed):
-    mosaic = simulate_mosaic(3, 3, seed=seed, overlap=0.1, stars=12, references=8)
-    assert_right(mosaic, refine(mosaic, search_radius=3 * u.deg), mas=400)
+    mosaic = simulate_mosaic(3, 3, seed=seed, overlap=-0.1, stars=5, references=5)
+    found = np.asarray(refine(mosaic).frames["refined"])
+    assert found.sum() > 4
+    assert_right(mosaic, refine(mosaic, search_radius=15 * u.deg), mas=400, frames=found)

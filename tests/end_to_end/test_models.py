@@ -35,6 +35,13 @@ def test_a_scale_error_on_a_large_crowded_frame(seed):
     assert_right(mosaic, refine(mosaic, fit="similarity"), mas=15)
 
 
+def test_a_scale_error_on_a_large_sparse_frame(seed):
+    options = {"size": 4096, "pixel_scale": 0.3 * u.arcsec, "stars": 300, "references": 20}
+    mosaic = simulate_mosaic(1, 1, seed=seed, **options)
+    mosaic.wcs[0].wcs.cd *= 1.019
+    assert_right(mosaic, refine(mosaic, fit="similarity"), mas=90)
+
+
 def test_too_few_stars_fall_back(seed):
     mosaic = simulate_mosaic(4, 4, seed=seed, scale_sigma=2e-4)
     table = mosaic.catalogs[5]

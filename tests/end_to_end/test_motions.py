@@ -67,3 +67,20 @@ def test_errors_grow_with_the_time_span(seed):
         mosaic.reference["pmra_err"] = mosaic.reference["pmdec_err"] = 2 * u.mas / u.yr
         errors.append(refine(mosaic, obstime=times).frames["ra_err"])
     assert (errors[1] > 2 * errors[0]).all()
+
+
+@pytest.mark.parametrize("masked", [0.7, 0.9])
+def test_a_cluster_with_few_known_motions_has_true_error_bars(masked, seed):
+    mosaic, times = moving([-6, 0, 0, 6], [12, -9], 0.5, seed, masked=masked, references=60)
+    assert_right(mosaic, refine(mosaic, obstime=times), mas=15)
+
+
+@pytest.mark.filterwarnings("ignore::astro_ptgrefine.ResidualPatternWarning")
+def test_a_cluster_with_no_known_motion_does_not_outvote_the_field(seed):
+    mosaic, times = moving([10, 10], 0, 2, seed, references=70)
+    cluster = np.arange(len(mosaic.reference)) % 12 > 0
+    mosaic.reference["pmra"].mask[cluster] = mosaic.reference["pmdec"].mask[cluster] = True
+    for name in ("pmra", "pmdec"):  # the known motions give no hint of a drift
+        mosaic.reference[name] -= mosaic.reference[name].mean()
+    mosaic.reference["dec"][cluster] += 50 / 3.6e6
+    assert_right(mosaic, refine(mosaic, obstime=times), mas=40)

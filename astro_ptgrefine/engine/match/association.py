@@ -23,7 +23,6 @@ _DEEP = 16  # frames on one spot, over which the pairs of a star's detections ar
 _CENTROID_LENIENCE = 5
 _MOST_PASSES = 6  # of cleaning; stars that are still in trouble after these are dropped
 _MANY_ROWS = 8  # a star with more is not pulled by one outlier, so all of them can go at once
-_DOUBLE_SHARE = 1 / 6  # of a star's rows: if more repeat a frame, it is two stars
 # A clump that under this share of the frames there have seen is kept only if chance would give it
 # this seldom.
 _STRAY_SHARE, _CLUMP_CHANCE = 1 / 8, 1e-3
@@ -100,7 +99,7 @@ def clumps(points: Array, reach2: Array, cell: Index | None = None) -> Index:
 def _cleaned(
     matches: Matches, candidates: Candidates, limit: Array, flux_tolerance: float | None
 ) -> Matches:
-    """Without rows beyond their (candidates,) chi-square ``limit``, repeated frames or doubles."""
+    """Without rows beyond their (candidates,) chi-square ``limit``, nor repeated frames."""
     finished, n_stars = [Matches.empty()], 0
     for _ in range(_MOST_PASSES):
         if not len(matches):
@@ -122,8 +121,7 @@ def _cleaned(
 
         is_worst = badness == highest(star, badness, matches.n_stars)[star]
         is_outlier = (badness > 1) & (is_worst | (matches.size[star] > _MANY_ROWS))
-        is_double = (total(star, repeats) > np.maximum(_DOUBLE_SHARE * matches.size, 1))[star]
-        drop = is_outlier | is_double | _outdone(repeats, residuals.chi2)
+        drop = is_outlier | _outdone(repeats, residuals.chi2)
         matches = Matches.of(star[troubled & ~drop], source[troubled & ~drop])
     matches = Matches.stacked(finished)
     return Matches(renumbered(matches.star), matches.source)

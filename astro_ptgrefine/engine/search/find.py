@@ -8,7 +8,7 @@ from ...core.arrays import Mask
 from ...core.matches import Links
 from ...core.segments import total
 from ...core.sphere import Array
-from ...core.survey import TERMS, TWIST, default_search_radius
+from ...core.survey import TWIST, default_search_radius
 from ..fixed_pattern import Trust
 from ..problem import Problem
 from ..state import TIED, State
@@ -38,9 +38,7 @@ def find_links(problem: Problem, state: State, distrusted: Mask) -> Links:
         wanted = groups.wanted if trust is Trust.NONE else _may_be_undithered(problem, groups)
         for radius in _radii(problem) if wanted.any() else []:
             chosen = replace(groups, wanted=wanted, search_radius=radius)
-            links = search(
-                replace(sky, trust=trust), chosen, scales=settings.n_terms > TERMS["rigid"]
-            )
+            links = search(replace(sky, trust=trust), chosen)
             if len(links):
                 return links
 

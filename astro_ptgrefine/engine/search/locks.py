@@ -25,14 +25,9 @@ Filter = Callable[[Index, Index], Mask]
 
 
 def find_locks(
-    probes: StarList,
-    targets: StarList,
-    scope: Scope,
-    allowed: Filter | None = None,
-    *,
-    scales: bool = False,
+    probes: StarList, targets: StarList, scope: Scope, allowed: Filter | None = None
 ) -> Locks:
-    """Run at least one trial. With ``scales``, errors of scale are searched as twists are."""
+    """Run at least one trial."""
     n_probes, n_targets = probes.sizes(len(scope)), targets.sizes(len(scope))
     sigma = np.sqrt(_typical_variance(probes, n_probes) + _typical_variance(targets, n_targets))
     cell = vote_cell_size(scope, n_probes, n_targets, sigma)
@@ -49,7 +44,7 @@ def find_locks(
             i, j = i[keep], j[keep]
         votes = Votes(a.trial[i], i, j, a.z[i], b.z[j] - a.z[i])
         own = scope.take(np.arange(part.start, part.stop))
-        peak = find_peaks(votes, own, cell[part], longest[part], scales=scales)
+        peak = find_peaks(votes, own, cell[part], longest[part])
         locks = sharpen((a, b), votes, own, peak, cell[part], sigma[part])
         found.append(replace(locks, probe=first_a + locks.probe, target=first_b + locks.target))
     return Locks(*(np.concatenate([getattr(x, f.name) for x in found]) for f in fields(Locks)))

@@ -33,7 +33,7 @@ _LEVELS = [
     _Level(1 / 16, 1 / 16, 1000, 2),  # the brightest are cosmic rays, or differ between bands
     _Level(1, 1, 300, 1),
 ]
-_PRIOR_DEPTH, _SCALE_DEPTH = 200, 100
+_PRIOR_DEPTH = 200  # the range of a prior is so small that a deep list costs little
 
 # A set meets the reference in this many boxes, spread over it. Then it tries fewer and larger ones,
 # for a reference that has under a star to a frame: (times a group's side, groups that this needs).
@@ -79,10 +79,10 @@ class _Progress:
     links: Links
     joined: Index  # for each set, the one that it is now part of; TIED stays TIED
 
-    def after(self, sky: Sky, trials: Trials, depth: int, *, scales: bool = False) -> Self:
+    def after(self, sky: Sky, trials: Trials, depth: int) -> Self:
         if not len(trials):
             return self
-        links, locked = run_trials(sky, trials, depth, scales=scales)
+        links, locked = run_trials(sky, trials, depth)
         if not locked.any():
             return self
         own, other = self.joined[trials.probe_set[locked]], self.joined[trials.target_set[locked]]
@@ -93,7 +93,7 @@ class _Progress:
         return groups.wanted & (self.joined[groups.group_set] != TIED)
 
 
-def search(sky: Sky, groups: Groups, *, scales: bool) -> Links:
+def search(sky: Sky, groups: Groups) -> Links:
     """One pass over the sets that are not yet tied to the reference or to each other."""
     progress = _Progress(Links.joined(), np.arange(groups.group_set.max() + 1))
     if np.isfinite(groups.variance).any():
@@ -102,9 +102,6 @@ def search(sky: Sky, groups: Groups, *, scales: bool) -> Links:
             progress = _where_expected(sky, groups, progress, any_twist)
     for level in _LEVELS:
         progress = _at_level(sky, groups, progress, level)
-    if scales:
-        level = _WHOLE_RANGE._replace(depth=_SCALE_DEPTH)
-        progress = _at_level(sky, groups, progress, level, scales=True)
     return progress.links
 
 
@@ -138,16 +135,14 @@ def search_stated_range(sky: Sky, groups: Groups, *, only_very_few: bool) -> Lin
     return tried(trials, groups.n_sources[b], variance[a] + variance[b]).links
 
 
-def _at_level(
-    sky: Sky, groups: Groups, progress: _Progress, level: _Level, *, scales: bool = False
-) -> _Progress:
+def _at_level(sky: Sky, groups: Groups, progress: _Progress, level: _Level) -> _Progress:
     """Against the reference, and then against neighbours for as long as that joins sets."""
     for side, least_groups in _PATCH_SIZES:
         own = _patch_centres(sky, groups, progress, side, least_groups)
         if not own.size:
             break
         trials = _trials(sky, groups, own, np.full(own.size, TIED), level, side)
-        progress = progress.after(sky, trials, level.depth, scales=scales)
+        progress = progress.after(sky, trials, level.depth)
     tried = np.zeros(0, np.intp)
     while True:
         a, b = _neighbours(sky, groups, progress, level.radius, level.neighbours)
@@ -158,7 +153,7 @@ def _at_level(
         if not new.size:
             return progress
         trials = _between_groups(sky, groups, a[new], b[new], level)
-        if (progress := progress.after(sky, trials, level.depth, scales=scales)) is before:
+        if (progress := progress.after(sky, trials, level.depth)) is before:
             return progress
 
 

@@ -61,7 +61,7 @@ class Sky:
     trust: Trust
 
 
-def run_trials(sky: Sky, trials: Trials, depth: int, *, scales: bool = False) -> tuple[Links, Mask]:
+def run_trials(sky: Sky, trials: Trials, depth: int) -> tuple[Links, Mask]:
     """The links, and which trials locked. ``depth`` stars are taken from each group's area."""
     links, locked = [], np.zeros(len(trials), bool)
     wide = trials.boxes.grown(trials.margin)
@@ -70,12 +70,12 @@ def run_trials(sky: Sky, trials: Trials, depth: int, *, scales: bool = False) ->
     cost += sky.reference.count(wide, trials.target_set)
     for part in chunks(cost, _STARS_AT_ONCE):
         some = trials.take(np.arange(part.start, part.stop))
-        found, locked[part] = _run(sky, some, depth, scales)
+        found, locked[part] = _run(sky, some, depth)
         links.append(found)
     return Links.joined(links), locked
 
 
-def _run(sky: Sky, trials: Trials, depth: int, scales: bool) -> tuple[Links, Mask]:
+def _run(sky: Sky, trials: Trials, depth: int) -> tuple[Links, Mask]:
     probes, targets, density = _select(sky, trials, depth)
     lever = highest(probes.trial, np.abs(probes.z), len(trials), 0.0)
     lever = np.maximum(lever, trials.boxes.radius / np.sqrt(trials.n_groups))
@@ -85,7 +85,7 @@ def _run(sky: Sky, trials: Trials, depth: int, scales: bool) -> tuple[Links, Mas
         return _may_match(sky, probes.source[i], targets.source[j])
 
     has_frames = (targets.source < sky.problem.n_detections).any()
-    locks = find_locks(probes, targets, scope, allowed if has_frames else None, scales=scales)
+    locks = find_locks(probes, targets, scope, allowed if has_frames else None)
     trial = probes.trial[locks.probe]
     is_alone = locks.n_votes == np.bincount(trial, minlength=len(trials))
     locked = (locks.evidence > trials.needed) & (is_alone | ~trials.must_be_alone)

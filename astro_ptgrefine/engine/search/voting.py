@@ -1,4 +1,4 @@
-"""Every pair of a probe and a target votes for its offset, at each of a series of turns."""
+"""Every pair of a probe and a target votes for its offset, at each of a series of twists."""
 
 from dataclasses import dataclass
 
@@ -55,9 +55,7 @@ def vote_cell_size(scope: Scope, n_probes: Index, n_targets: Index, sigma: Array
     return np.maximum(cell, np.maximum(_LEAST_CELL_SIGMAS * sigma, scope.radius / _MOST_CELLS))
 
 
-def find_peaks(
-    votes: Votes, scope: Scope, cell: Array, longest: Array, *, scales: bool = False
-) -> tuple[Plane, Plane]:
+def find_peaks(votes: Votes, scope: Scope, cell: Array, longest: Array) -> tuple[Plane, Plane]:
     """The (trials,) shift and turn that gather the most votes in a box of 2 x 2 cells.
 
     Each vote is scored by the four cells nearest to ``offset - turn * z``, and the shift is that
@@ -68,31 +66,25 @@ def find_peaks(
     cell : (trials,) ndarray
     longest : (trials,) ndarray
         No offset is longer.
-    scales : bool
-        Search errors of scale too, over the same range as twists.
     """
     n_trials, n_votes = len(scope), np.bincount(votes.trial, minlength=len(scope))
     step = 2 * cell / scope.lever
-    affordable = np.clip(0 if scales else _VOTE_BUDGET // (n_votes + 1), *_TURNS)
+    affordable = np.clip(_VOTE_BUDGET // (n_votes + 1), *_TURNS)
     n_steps = np.minimum(np.ceil(scope.twist / step - 0.5), affordable) * (n_votes > 1)
     step = np.maximum(step, scope.twist / (n_steps + 0.5))
 
     # The histograms of all trials lie end to end, each a square about its `middle`.
-    extent = longest + (2 if scales else 1) * scope.swing
+    extent = longest + scope.swing
     half = (np.ceil(extent / cell).astype(np.intp) + 3) * (n_votes > 0)
     width = 2 * half + 1
     middle = np.cumsum(width**2) - width**2 + half * width + half
     histogram = np.zeros(int((width**2).sum()), np.int32)
 
     best, (shift, turn) = np.zeros(n_trials), np.zeros((2, n_trials), complex)
-    steps = range(-int(n_steps.max()), int(n_steps.max()) + 1)
-    for steps_taken in sorted(
-        (x + 1j * y for x in (steps if scales else [0]) for y in steps), key=abs
-    ):
-        reached = n_steps >= max(abs(steps_taken.real), abs(steps_taken.imag))
-        rows = np.flatnonzero(reached[votes.trial])
+    for taken in sorted(range(-int(n_steps.max()), int(n_steps.max()) + 1), key=abs):
+        rows, tried = np.flatnonzero((n_steps >= abs(taken))[votes.trial]), 1j * taken * step
         trial = votes.trial[rows]
-        moved = votes.offset[rows] - (steps_taken * step)[trial] * votes.z[rows]
+        moved = votes.offset[rows] - tried[trial] * votes.z[rows]
         x, y, row = moved.real / cell[trial], moved.imag / cell[trial], width[trial]
         cells = middle[trial] + np.rint(y).astype(np.intp) * row + np.rint(x).astype(np.intp)
         np.add.at(histogram, cells, np.int32(1))
@@ -103,5 +95,5 @@ def find_peaks(
         top = where_highest(trial, score, n_trials)
         won = np.flatnonzero(top >= 0)
         won = won[score[top[won]] > best[won]]
-        best[won], shift[won], turn[won] = score[top[won]], moved[top[won]], steps_taken * step[won]
+        best[won], shift[won], turn[won] = score[top[won]], moved[top[won]], tried[won]
     return shift, turn

@@ -125,3 +125,12 @@ def test_a_fair_toss_seldom_outnumbers(count):
 )
 def test_is_fixed(drift, flutter, fixed, rng):
     assert is_fixed(drift + noise(rng, 200, flutter)) is fixed
+
+
+def test_two_parts_of_a_distorted_frame_are_no_rivals(rng):
+    """The offset grows along x, so that each end of the frame locks by itself."""
+    ends = [scatter(rng, 12) / 10 + side for side in (-80, 80)]
+    rival = Answer(STEP)
+    apart = sides(rng, np.concatenate(ends), np.append(ends[0], ends[1] + STEP))
+    assert hold_contest(*apart, rival, 0j).ruling is Ruling.CLEAR
+    assert hold_contest(*two_kinds(rng, 12, 12, rival), rival, 0j).ruling is Ruling.AMBIGUOUS

@@ -37,7 +37,7 @@ def test_a_shift_and_twist_anywhere_in_range_are_found(rng, shift, twist):
 @pytest.mark.parametrize("turn", [0.02, -0.018 + 0.018j, 0.01 - 0.02j])
 def test_an_error_of_scale_is_found(turn):
     probes, targets = related(np.random.default_rng(0), 11 - 23j, turn)
-    locks = find_locks(star_list(probes), star_list(targets), scope_of(1), scales=True)
+    locks = find_locks(star_list(probes), star_list(targets), scope_of(1))
     assert_found(locks, 11 - 23j, turn)
 
 

@@ -23,29 +23,29 @@ def box_counts(moved, cell):
     return np.array([histogram[i : i + 2, j : j + 2].sum() for i, j in corners])
 
 
-def plain_peak(z, offset, cell, twist, scales):
+def plain_peak(z, offset, cell, twist):
     """The fullest box over turns that move the furthest probe by two cells; then the nearest."""
     step = 2 * cell / LEVER
     steps = [k * step for k in range(-12, 13) if (abs(k) - 0.5) * step < twist]
     candidates = []
-    for turn in (x + 1j * y for x in (steps if scales else [0]) for y in steps):
+    for turn in 1j * np.array(steps):
         moved = offset - turn * z
         best = np.lexsort((np.abs(moved), -(count := box_counts(moved, cell))))[0]
         candidates.append((-count[best], abs(moved[best]), moved[best], turn))
     return min(candidates, key=lambda candidate: candidate[:2])[2:]
 
 
-@given(rngs, st.booleans())
-def test_find_peaks_against_a_histogram(rng, scales):
+@given(rngs)
+def test_find_peaks_against_a_histogram(rng):
     trial = np.repeat([0, 2, 3], rng.integers(2, 60, 3))
     z, offset = scatter(rng, trial.size), scatter(rng, trial.size, 14)
     cell, twist = rng.uniform(0.8, 3, 4), rng.uniform(0.001, 0.025, 4)
 
     votes, scope = votes_of(z, offset, trial), scope_of(4, radius=20, twist=twist)
-    shift, turn = find_peaks(votes, scope, cell, np.full(4, 20.0), scales=scales)
+    shift, turn = find_peaks(votes, scope, cell, np.full(4, 20.0))
 
     for k in (0, 2, 3):
-        expected = plain_peak(z[trial == k], offset[trial == k], cell[k], twist[k], scales)
+        expected = plain_peak(z[trial == k], offset[trial == k], cell[k], twist[k])
         np.testing.assert_allclose([shift[k], turn[k]], expected, atol=1e-12)
     assert shift[1] == turn[1] == 0
 
@@ -62,15 +62,14 @@ def test_a_peak_lays_the_true_pairs_within_the_three_cells_that_are_fitted(rng, 
     assert np.mean(np.abs(offset - shift - turn * z)[:20] < 3) > 0.9
 
 
-@pytest.mark.parametrize("scales", [False, True])
-def test_the_longest_offsets_stay_in_their_own_histogram(scales):
+def test_the_longest_offsets_stay_in_their_own_histogram():
     """Trial 1 has no votes in common with its neighbours, which crowd the rims of theirs."""
     rim = np.exp(2j * np.pi * np.arange(64) / 64)
     z = np.concatenate([LEVER * rim, [0, 0, 0], 1j * LEVER * rim])
     offset = np.concatenate([20 * rim, [20, -20j, 5], 20 * rim])
     votes = votes_of(z, offset, np.repeat([0, 1, 2], [64, 3, 64]))
     scope = scope_of(3, radius=20, twist=0.05)
-    shift, turn = find_peaks(votes, scope, np.ones(3), np.full(3, 20.0), scales=scales)
+    shift, turn = find_peaks(votes, scope, np.ones(3), np.full(3, 20.0))
     assert (shift[1], turn[1]) == (5, 0)
 
 
