@@ -38,7 +38,8 @@ def run(
             adapter.require_sip()
     if isinstance(reference, str):
         reference = fetched(observations, reference, settings.search_radius)
-    mosaics = split(canonical(make_survey(options, observations, reference), options["brightest"]))
+    survey = canonical(make_survey(options, observations, reference), options["brightest"])
+    mosaics = split(survey)
     done = run_tasks(
         refine_mosaics,
         batches(mosaics),
@@ -65,7 +66,10 @@ def run(
         converged=bool(found.converged.all()),
         _verdicts=found.verdict,
     )
-    return result, [*warn.about_reference(mosaics, found), *warn.about_pattern(found, settings)]
+    return result, [
+        *warn.about_reference(survey, mosaics, found),
+        *warn.about_pattern(found, settings),
+    ]
 
 
 def fetched(observations: Observations, catalog: str, margin: Array | float | None) -> Reference:

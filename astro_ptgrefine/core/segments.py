@@ -92,3 +92,10 @@ def pieces(count: int) -> Iterator[slice]:
 def scrambled(count: int) -> NDArray[np.float64]:
     """A fixed sequence in [0, 1), for picking rows without regard to their order."""
     return np.random.default_rng(0).random(count)
+
+
+def places(among: Index, values: Index) -> Index:
+    """Where each value stands in ``among``, or -1."""
+    order = np.append(np.argsort(among), -1)
+    place = order[np.searchsorted(among[order[:-1]], values)]
+    return np.where(np.append(among, -1)[place] == values, place, -1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .arrays import Detections, Frames, Index, Mask, Reference, Rows
 from .matches import Matches
-from .segments import by_appearance, highest, ranges, total
+from .segments import by_appearance, highest, places, ranges, total
 from .sphere import Array, normalized
 
 # The terms of a group's correction are a shift east, a shift north, a twist east of north, a scale
@@ -110,18 +110,11 @@ class Survey:
         if self.matches is None:
             return replace(self, **changes)
         old, n_seen = self.matches.source, len(self.detections)
-        entry = old - n_seen if reference is None else _places(reference, old - n_seen)
+        entry = old - n_seen if reference is None else places(reference, old - n_seen)
         entry = np.where(entry < 0, -1, detections.size + entry)
-        new = np.where(old < n_seen, _places(detections, old), entry)
+        new = np.where(old < n_seen, places(detections, old), entry)
         matches = Matches.of(self.matches.star[new >= 0], new[new >= 0])
         return replace(self, matches=matches, **changes)
-
-
-def _places(among: Index, values: Index) -> Index:
-    """Where each value stands in ``among``, or -1."""
-    order = np.append(np.argsort(among), -1)
-    place = order[np.searchsorted(among[order[:-1]], values)]
-    return np.where(np.append(among, -1)[place] == values, place, -1)
 
 
 def default_search_radius(frames: Frames) -> Array:

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 from astropy.table import QTable
 
+from ..core.pairs import quick_tree
 from ..core.survey import TERMS, Settings, Survey
 from ..engine.outcome import FrameOutcome, Verdict
 from ..exceptions import (
@@ -27,13 +28,15 @@ def raise_all(found: Iterable[PtgrefineWarning], level: int = 5) -> None:
         warnings.warn(warning, stacklevel=level)
 
 
-def about_reference(mosaics: list[Survey], found: FrameOutcome) -> Iterable[PtgrefineWarning]:
+def about_reference(
+    whole: Survey, mosaics: list[Survey], found: FrameOutcome
+) -> Iterable[PtgrefineWarning]:
     if not mosaics or not mosaics[0].settings.absolute:
         return
     if not any(len(mosaic.reference) for mosaic in mosaics) and mosaics[0].matches is None:
         yield ReferenceWarning(
             "The reference covers none of the frames, so they can only be aligned to each other. "
-            "Check its positions and their units, and those of the frames."
+            + _about_distance(whole)
         )
     elif untied := int((found.verdict == Verdict.RELATIVE).sum()):
         yield ReferenceWarning(
@@ -53,6 +56,16 @@ def about_reference(mosaics: list[Survey], found: FrameOutcome) -> Iterable[Ptgr
             f"The reference has proper motions, but no epoch was found for {undated} of "
             f"{len(found)} frames, so its stars may be out of place there. Give obstime."
         )
+
+
+def _about_distance(survey: Survey) -> str:
+    if not len(survey.reference):
+        return "It has no stars."
+    chord = quick_tree(survey.reference.vector).query(survey.frames.centre)[0].min()
+    return (
+        f"Its nearest star is {angle(2 * np.arcsin(min(chord / 2, 1)))} away. Check its positions "
+        "and their units; or if the frames are that far off, raise search_radius."
+    )
 
 
 def about_pattern(found: FrameOutcome, settings: Settings) -> Iterable[PtgrefineWarning]:

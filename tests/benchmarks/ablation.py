@@ -129,7 +129,7 @@ SWITCHES = {
     ],
     "conclusion.py": [("stars in a line", "_THINNEST = 0.03", "_THINNEST = 0", "in_a_line")],
     "audit/contest.py": [
-        ("ghosts", "(tells & ~is_ghost)", "(tells)", "their_ghosts"),
+        ("ghosts", "(tells & ~is_ghost)", "(tells)", "ghost"),
         ("edges of a grid", "& _within_hull(moved[k][own[k]], sides[1 - k].z)", "", "grid_is"),
         (
             "fixed sources",
@@ -142,6 +142,7 @@ SWITCHES = {
     "audit/rivals.py": [
         ("other sources", "if has_others.any():", "if False:", "comet"),
         ("repeats", "if repeats.any():", "if False:", "grid_is"),
+        ("ghosts hide no rival", " & ~is_ghost", "", "spikes"),
         (
             "loose fits",
             "moved2 > least2 + _LOOSE_FIT_CHI2 * locks.scatter",

@@ -93,7 +93,7 @@ def test_nothing_refined_is_a_failure(capsys):
     out, err = capsys.readouterr()
     assert "no frame could be refined" in err
     assert "frames.ecsv" not in out + err
-    assert "raise --search-radius" in out
+    assert "overlaps no other frame or reference star; give a reference" in out
     assert not Path("out").exists()
 
 

@@ -155,6 +155,18 @@ def test_stars_beat_their_ghosts(header, references, seed):
     assert_right(mosaic, refine(mosaic))
 
 
+@pytest.mark.parametrize("faint_knots", [0, 6])
+def test_knots_on_the_spikes_of_lost_reference_stars_are_ambiguous(faint_knots, seed, rng):
+    """The reference stars are saturated and dropped, and each leaves the same knots."""
+    stars, mosaic = rng.uniform(35, 220, (2, 12)), stack(2, seed, stars=100, references=0)
+    knots = np.append(8 * 1j ** np.arange(4), 13 * np.exp(1j * np.arange(faint_knots)))
+    places = (stars[:, :, None] + np.array([knots.real, knots.imag])[:, None]).reshape(2, -1)
+    flux = np.tile(np.where(np.abs(knots) < 10, 2.0, 0.2), 12)
+    mosaic = with_reference(with_things(mosaic, lambda i: places, rng, flux), stars)
+    with pytest.warns(NotRefinedWarning, match="2 of 2.*ambiguous"):
+        refine(mosaic)
+
+
 def test_frames_that_are_all_doubled_alike_have_one_best_answer(seed):
     mosaic = with_tables(stack(4, seed, references=0), lambda table: with_ghosts(table, dim=1))
     mosaic = with_frames(mosaic, "wcs", {2: nudged(mosaic.wcs[2], -9, -4)})

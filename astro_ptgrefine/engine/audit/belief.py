@@ -20,16 +20,9 @@ from ..search.boxes import Boxes
 from ..state import TIED, State
 from .bonds import Bonds, frame_boxes, list_bonds, strongest_tree
 from .contest import MANY_STARS, Ruling
+from .docket import Docket, make_docket, stays_put
 from .reference import missing_the_reference
-from .rivals import (
-    Docket,
-    Hearing,
-    hear,
-    make_docket,
-    repeating_frames,
-    search_reference,
-    stays_put,
-)
+from .rivals import Hearing, hear, search_reference
 
 _MOST_HEARINGS = 4  # across one gap
 _DECIDING_STARS = 3  # a bond of fewer could not show a rival, so it cannot overrule one
@@ -83,7 +76,7 @@ def audit(problem: Problem, state: State) -> Audit:
     misses = np.append(missing_the_reference(problem, state, boxes), False)
     objections = _elsewhere_on_reference(problem, state, boxes, misses[:-1])
     is_overruled = np.isin(part, [objection.first for objection in objections])
-    repeating, heard = repeating_frames(problem, state), np.zeros(0, np.intp)
+    heard = np.zeros(0, np.intp)
 
     for number in range(_MOST_HEARINGS):
         # Frames that have been party to fewest objections make the best witnesses.
@@ -100,9 +93,9 @@ def audit(problem: Problem, state: State) -> Audit:
             break
         a, b, heard = a[rows], b[rows], np.append(heard, key[rows])
         docket = make_docket(problem, state, boxes, bonds.take(rows))
-        hearings = hear(problem, state, docket, repeating)
+        hearings = hear(problem, state, docket)
         disputed = [*parties, *a[list(hearings)], *b[list(hearings)]]
-        hearings = _decided_by_priors(problem, state, docket, repeating, hearings, disputed)
+        hearings = _decided_by_priors(problem, state, docket, hearings, disputed)
         believed = ~np.isin(np.arange(rows.size), list(hearings))
         believed &= (docket.n_shared >= _DECIDING_STARS) | (number == 0)
         # Reference stars can be saturated in one frame alone. Many stars that move with the sky
@@ -145,7 +138,6 @@ def _decided_by_priors(
     problem: Problem,
     state: State,
     docket: Docket,
-    repeating: Mask,
     hearings: dict[int, Hearing],
     disputed: list[int],
 ) -> dict[int, Hearing]:
@@ -167,7 +159,7 @@ def _decided_by_priors(
     radius = _PRIOR_SIGMAS * np.sqrt(variance[bonds.first] + variance[bonds.second])
     among = np.isin(np.arange(len(bonds)), ambiguous) & (radius < docket.radius)
     near = replace(docket, radius=np.minimum(radius, docket.radius))
-    within = hear(problem, state, near, repeating, among=among)
+    within = hear(problem, state, near, among=among)
 
     hearings, lock_is_within = dict(hearings), np.abs(docket.by_header) < radius
     for k in np.flatnonzero(among).tolist():

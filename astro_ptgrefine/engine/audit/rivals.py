@@ -10,28 +10,25 @@ import numpy as np
 
 from ...core.arrays import Index, Mask
 from ...core.matches import Links
-from ...core.pairs import Plane, as_plane, squared
-from ...core.segments import medians, place_in_run, ranges
+from ...core.pairs import as_plane, squared
+from ...core.segments import medians, places
 from ...core.sphere import Array
+from ..fixed_pattern import ECHO_RATIO
 from ..problem import Problem
-from ..search.boxes import Boxes
 from ..search.lists import Scope, StarList
 from ..search.locks import find_locks
 from ..search.schedule import WHERE_EXPECTED
 from ..state import State
-from .bonds import BondLists, Bonds, is_shared, lists_of
-from .contest import MANY_STARS, Answer, Ruling, Side, hold_contest, is_fixed, outnumbers
+from .bonds import is_shared
+from .contest import MANY_STARS, Answer, Ruling, Side, hold_contest
+from .docket import FEWEST_STARS, Docket, may_have_others, may_repeat
 
-_FEWEST_STARS = 3  # that can make a rival
 # An offset within this many sigma of the lock is the lock itself. So is one within a pixel: it may
 # be a cluster that has moved against the field, and either is far better than the input WCS.
 _SAME_SIGMAS, _SAME_PIXELS = 5, 1.0
 _LOOSE_FIT_CHI2 = 4  # a rival must also lie two sigma of its own scatter away
 _DEPTH, _REPEAT_DEPTH = 60, 12  # stars of each list, for a rival of each kind
 _REPEAT_TWIST = 1e-5  # radians: a pattern repeats at the twist that it has
-# A frame may repeat itself if this many of its brightest matched sources are sampled, and
-# `_FEWEST_STARS` of them have a neighbour at one offset, in bins of this many pixels.
-_SAMPLE, _REPEAT_PIXELS = 5, 1.5
 
 
 @dataclass(frozen=True)
@@ -45,91 +42,19 @@ class Hearing:
     losers: Index | None = None  # the sources that only the lock matches
 
 
-@dataclass(frozen=True)
-class Docket:
-    """Some bonds, with all that is needed to hear them. Arrays are (bonds,)."""
-
-    bonds: Bonds
-    boxes: Boxes  # of their first frames
-    lists: BondLists
-    n_shared: Index
-    n_unshared: Index  # sources in the overlap that have no partner, on the side that has fewer
-    by_header: Plane  # the shift that would put the probes where the input WCS have them
-    radius: Array  # of the search, about there
-
-
-def make_docket(problem: Problem, state: State, boxes: Boxes, bonds: Bonds) -> Docket:
-    """``boxes`` are those of all frames."""
-    survey, n_bonds = problem.survey, len(bonds)
-    lists, own = lists_of(problem, state, boxes, bonds), boxes.take(bonds.first)
-    probes, targets, shared = lists.probes, lists.targets, is_shared(lists)
-    is_reference = bonds.second == len(survey.frames)
-    second = np.where(is_reference, bonds.first, bonds.second)
-
-    rows = np.flatnonzero(~shared[0])
-    frame = second[probes.trial[rows]]
-    rows = rows[
-        boxes.holds(frame, boxes.project(frame, state.vectors.take(probes.source[rows], 0)))
-    ]
-    n_probes = np.bincount(probes.trial[rows], minlength=n_bonds)
-    on_first = ~shared[1] & own.holds(targets.trial, targets.z)
-    n_targets = np.bincount(targets.trial[on_first], minlength=n_bonds)
-
-    # What undoes the corrections of both ends, at the centre of the first.
-    back = state.model.rotation[survey.options.group].transpose(0, 2, 1)
-    undo = back[bonds.first] - np.where(is_reference[:, None, None], np.eye(3), back[second])
-    by_header = own.project(np.arange(n_bonds), np.einsum("nij,nj->ni", undo, own.centre))
-    radius = np.maximum(survey.search_radius[bonds.first], survey.search_radius[second])
-    n_shared = np.bincount(probes.trial[shared[0]], minlength=n_bonds)
-    n_unshared = np.minimum(n_probes, n_targets)
-    return Docket(
-        bonds, own, lists, n_shared, n_unshared, by_header, np.maximum(radius, np.abs(by_header))
-    )
-
-
-def stays_put(problem: Problem, docket: Docket, among: Mask) -> Mask:
-    """(bonds,): those of ``among`` whose shared stars are on the same pixels of two frames."""
-    probes, targets, (i, j) = docket.lists.probes, docket.lists.targets, docket.lists.shared
-    pixel, fixed = _pixels(problem), np.zeros(len(docket.bonds), bool)
-    steps = pixel[probes.source[i]] - pixel[targets.source[j]]
-    ends = np.cumsum(docket.n_shared)
-    for bond in np.flatnonzero(among & (docket.bonds.second < len(problem.survey.frames))):
-        fixed[bond] = is_fixed(steps[ends[bond] - docket.n_shared[bond] : ends[bond]])
-    return fixed
-
-
-def repeating_frames(problem: Problem, state: State) -> Mask:
-    """(frames + 1,): those whose matched sources have companions at one offset, or may have."""
-    survey, n_frames = problem.survey, len(problem.survey.frames)
-    frame, pixel = survey.detections.frame, as_plane(survey.detections.pixel)
-    is_matched = np.bincount(state.matches.source, minlength=frame.size)[: frame.size] > 0
-    by_rank = np.empty(frame.size, np.intp)
-    by_rank[survey.first_detection[frame] + problem.brightness[0]] = np.arange(frame.size)
-    sample = by_rank[is_matched[by_rank]]
-    sample = sample[place_in_run(frame[sample]) < _SAMPLE]
-    which, other = ranges(survey.first_detection[frame[sample]], survey.counts[frame[sample]])
-    step = (pixel[other] - pixel[sample][which]) / _REPEAT_PIXELS
-    x, y = (np.rint(part).astype(np.int64) for part in (step.real, step.imag))
-    # One number for the frame and the bin, in which each axis has 16 bits.
-    key = np.sort(((frame[other] << 32) | ((x & 0xFFFF) << 16) | (y & 0xFFFF))[(x | y) != 0])
-    again = key[_FEWEST_STARS - 1 :]
-    return np.bincount(again[again == key[: again.size]] >> 32, minlength=n_frames + 1) > 0
-
-
 def hear(
-    problem: Problem, state: State, docket: Docket, repeating: Mask, *, among: Mask | None = None
+    problem: Problem, state: State, docket: Docket, *, among: Mask | None = None
 ) -> dict[int, Hearing]:
     """The bonds, by row, that have a rival which the lock does not clearly beat.
 
     Only the bonds that could have such a rival are searched, and only those ``among`` some.
-    ``repeating`` is from `repeating_frames`.
     """
     bonds, lists = docket.bonds, docket.lists
     among = np.ones(len(bonds), bool) if among is None else among
-    has_others = among & (docket.n_unshared >= _FEWEST_STARS)
-    beats_all = outnumbers(docket.n_shared, docket.n_unshared)
-    has_others &= ~beats_all | stays_put(problem, docket, has_others & beats_all)
-    repeats = among & (repeating[bonds.first] | repeating[bonds.second])
+    has_others, repeats = (
+        among & may_have_others(problem, docket),
+        among & may_repeat(problem, docket),
+    )
 
     shared, found = is_shared(lists), []
     twist = problem.twist_range[problem.survey.options.group[bonds.first]]
@@ -196,11 +121,19 @@ def _search(
 
     least2 = (same_pixels * survey.frames.pixel_scale[docket.bonds.first[bond]]) ** 2
 
+    flux = np.append(survey.detections.flux, survey.reference.flux)
+    of_partner = [
+        _partner_flux(docket, flux, k, bond[s.trial], s.source)
+        for k, s in enumerate((probes, targets))
+    ]
+
     def is_elsewhere(i: Index, j: Index) -> Mask:
+        """Whether pairs are neither the lock nor its ghosts, which could hide a true rival."""
+        is_ghost = of_partner[0][i] > ECHO_RATIO * np.abs(flux[targets.source[j]])
+        is_ghost |= of_partner[1][j] > ECHO_RATIO * np.abs(flux[probes.source[i]])
         within_errors = _SAME_SIGMAS**2 * (probes.variance[i] + targets.variance[j])
-        return squared(targets.z[j] - probes.z[i]) > np.maximum(
-            within_errors, least2[probes.trial[i]]
-        )
+        apart2 = squared(targets.z[j] - probes.z[i])
+        return (apart2 > np.maximum(within_errors, least2[probes.trial[i]])) & ~is_ghost
 
     second = np.minimum(docket.bonds.second[bond], len(survey.frames) - 1)
     areas = boxes.area, np.where(is_reference, np.pi * boxes.radius**2, survey.frames.area[second])
@@ -224,6 +157,14 @@ def _search(
     ]
 
 
+def _partner_flux(docket: Docket, flux: Array, side: int, bond: Index, source: Index) -> Array:
+    """For sources among the probes (side 0) or targets (1), the flux of their partners, or NaN."""
+    lists, shared = (docket.lists.probes, docket.lists.targets), docket.lists.shared
+    own = lists[side].take(shared[side])
+    place = places(own.trial * flux.size + own.source, bond * flux.size + source)
+    return np.append(flux[lists[1 - side].source[shared[1 - side]]], np.nan)[place]
+
+
 def _takes_part(state: State, docket: Docket, side: StarList) -> Mask:
     """Sources that a lock has exposed as fixed may be the stars after all, if it has only a few."""
     is_exposed = np.append(state.exposed, False)[np.minimum(side.source, state.exposed.size)]
@@ -243,7 +184,7 @@ def _hear_one(problem: Problem, state: State, docket: Docket, bond: int, rival: 
         sources.append(side.source)
     contest = hold_contest(sides[0], sides[1], rival, docket.by_header[bond])
     (i, j), lock = contest.rival_pairs, contest.lock_pairs
-    if i.size < _FEWEST_STARS - 1:
+    if i.size < FEWEST_STARS - 1:
         return Hearing()
     scatter = np.full(i.size, rival.scatter + abs(rival.turn.real * docket.boxes.radius[bond]) ** 2)
     links = Links(sources[0][i], sources[1][j], scatter)
@@ -251,9 +192,3 @@ def _hear_one(problem: Problem, state: State, docket: Docket, bond: int, rival: 
     distance = np.median(np.abs(sides[1].z[j] - sides[0].z[i]))
     losers = np.setdiff1d(locked, np.append(links.first, links.second))
     return Hearing(contest.ruling, float(distance), contest.is_disjoint, links, losers)
-
-
-def _pixels(problem: Problem) -> Plane:
-    """(sources,): NaN for the reference."""
-    unknown = np.full(len(problem.survey.reference), np.nan + 0j)
-    return np.append(as_plane(problem.survey.detections.pixel), unknown)
