@@ -170,6 +170,7 @@ SWITCHES = {
     "audit/sets.py": [("thin overlaps", "_DOUBTFUL_EDGE = 0.2", "_DOUBTFUL_EDGE = 0", "barely")],
     "audit/chips.py": [
         ("vague leaders", "_VAGUEST_LEADER = 3", "_VAGUEST_LEADER = np.inf", "does_not_lead"),
+        ("errors of others", "_THROUGH_OTHERS = 6", "_THROUGH_OTHERS = 1", "not_blamed"),
         ("blind chips", "(expected >= ENOUGH_STARS)", "False", "disagrees"),
     ],
 }

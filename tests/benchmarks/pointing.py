@@ -55,6 +55,7 @@ SCENES = {
     "survey-10k": lambda: simulate_mosaic(100, 100),
     "stack": lambda: simulate_mosaic(**STACK, **HUBBLE),
     "raster+stack": survey_with_stack,
+    "apart": lambda: simulate_mosaic(20, 10, overlap=-1.5),
     "survey-100k": lambda: simulate_mosaic(400, 250),
 }
 

@@ -261,3 +261,8 @@ def test_a_deep_set_meets_the_reference_with_the_stars_that_many_frames_saw(seed
     mosaic = with_reference(mosaic, [stars["x"], stars["y"]])
     mosaic = replace(mosaic, wcs=[nudged(wcs, 50, 30) for wcs in mosaic.wcs])
     assert_right(mosaic, refine(mosaic), mas=400)
+
+
+def test_a_good_chip_is_not_blamed_for_the_errors_of_other_frames():
+    mosaic = simulate_mosaic(5, 5, chips=2, seed=17, stars=10, references=1)
+    assert_right(mosaic, refine(mosaic, groups=mosaic.groups), mas=300)

@@ -16,6 +16,8 @@ from .reference import ENOUGH_STARS, finds_too_few
 
 # Two chips disagree by this many sigma and this many pixels. Less is left to the error bars.
 _SIGNIFICANT, _LEAST_PIXELS = 4.0, 0.25
+# Two chips meet only through other frames, whose errors add to what each has against exact stars.
+_THROUGH_OTHERS = 6
 _VAGUEST_LEADER = 3  # times the variance of the group's best chip
 _NEAREST_FRAMES = 4  # that are asked whether they cover a source
 _INNER_SHARE = 0.8  # of a frame's area: a circle this large lies nearly all within a square
@@ -67,8 +69,7 @@ def disagreement(group: Index, problem: Problem, state: State) -> Array:
     # For each pair: the centre and corners of chip b, by the solutions for chip a and for itself.
     points = np.concatenate([frames.centre[:, None], frames.corners], axis=1)[b].reshape(-1, 3)
     there, here = (model.place(np.repeat(chip, 5), None, points) for chip in (a, b))
-    local = state.solution.local_covariance
-    variance = np.add(*(model.variance_at(local, np.repeat(own_group[f], 5), here) for f in (a, b)))
+    variance = np.add(*(_variance_at(state, np.repeat(own_group[f], 5), here) for f in (a, b)))
     variance, apart2 = (
         variance.reshape(-1, 5),
         dot(there - here, there - here).reshape(-1, 5),
@@ -91,6 +92,13 @@ def disagreement(group: Index, problem: Problem, state: State) -> Array:
     leader = np.append(chips, -1)[where_highest(group[chips], merit, n_groups)]
     led = differs & (a == leader[group[a]])
     return total(b[led], np.sqrt(apart2[led].mean(axis=1)), len(frames))
+
+
+def _variance_at(state: State, group: Index, position: Array) -> Array:
+    """The variance per axis of (n, 3) points against a chip nearby, which shares most of its error."""
+    assert state.solution
+    covariances = state.solution.covariance, _THROUGH_OTHERS * state.solution.local_covariance
+    return np.minimum(*(state.model.variance_at(c, group, position) for c in covariances))
 
 
 def should_have_matched(problem: Problem, state: State, locks_alone: Mask) -> Mask:

@@ -26,7 +26,7 @@ _POOLS = (slice(0, TWIST), slice(TWIST, SCALE), slice(SCALE, SCALE + 1), slice(S
 _TAIL_SHARE, _LEAST_TAIL_SHARE, _TAIL_VARIANCE = 0.02, 0.0005, 16
 _WIDEST_SIGMAS = 5  # no prior is wider than this many search ranges
 _OUTSIDE_CHI2 = 4  # two sigma, within which a term leaves the tail again
-_CONFLICT_CHI2 = 16  # four sigma, at which a group's matches overrule its given prior
+_CONFLICT_CHI2 = 16  # four sigma, at which a group's matches overrule its prior
 # Given priors are all widened if the chance that they are within this factor is under this.
 _TOLERABLE_FACTOR, _TOO_TIGHT_CHANCE = 1.2, 1e-4
 _USUAL_FACTOR = 3.0  # the most that they are widened for want of evidence
@@ -150,7 +150,7 @@ def learn_priors(
     away2 = (terms - new.shared_mean) ** 2
     stays = priors.in_tail & (away2 > _OUTSIDE_CHI2 * (core + least_variance))
     own_variance = np.where(solution.active[:, None], np.maximum(own_variance, stays * away2), core)
-    new = replace(new, own_variance=own_variance, in_tail=own_variance > _OUTSIDE_CHI2 * core)
+    new = replace(new, own_variance=own_variance, in_tail=(overruled | stays) & free)
 
     precision = 1 / cavity_variance + 1 / new.variance
     step = new.shared_mean + cavity / (cavity_variance * precision) - terms
