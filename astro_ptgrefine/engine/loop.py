@@ -13,8 +13,9 @@ from ..core.segments import total
 from ..core.sphere import ARCSEC, Array, dot
 from ..core.survey import Survey
 from .audit import chips
-from .audit.belief import MOST_RETRIALS, Audit, Plan, audit, next_plan
+from .audit.belief import Audit, audit
 from .audit.diagnosis import diagnose
+from .audit.plan import Plan, next_plan
 from .audit.verdicts import verdicts
 from .conclusion import UnconstrainedError, conclude
 from .match.rematch import expose_fixed_sources, rematch
@@ -29,7 +30,6 @@ from .state import TIED, State, initial_state
 log = logging.getLogger(__name__)
 
 _MOST_ROUNDS = 20
-_MOST_REFUSALS = 4  # attempts that only refuse groups, after which their whole sets go
 _EDGE_SHARE = 0.01  # of the matches, which may come and go at the edge of the gate for ever
 _CYCLE_CHANGE = 1.0  # sigma: matches that come round again are stable if they differ by less
 # Matching again would find the same stars if the solve has moved them by under this chi-square on
@@ -106,8 +106,6 @@ def align(survey: Survey) -> Alignment:
         _log_audit(problem, found)
         if not found.doubted.any():
             return Alignment(problem, state, plan, found.misses_reference)
-        if plan.attempt >= MOST_RETRIALS + _MOST_REFUSALS:
-            found = replace(found, doubted=np.isin(state.group_set, state.group_set[found.doubted]))
         plan = next_plan(problem, state, found, plan)
         del state  # two factors at once are too large for some runs
 
@@ -122,6 +120,7 @@ def iterate(problem: Problem, plan: Plan) -> State:
     links = plan.links if len(plan.links) else find_links(problem, state, plan.distrusted)
     fewest_sets, was_stable, earlier = state.n_loose_sets, False, list[int]()
     for number in range(1, _MOST_ROUNDS + 1):
+        state = replace(state, factored=None)  # two factors at once are too large for some runs
         if len(links):
             state = add_links(problem, state, links)
         state, change, is_stable = _match_and_solve(problem, state, earlier)
@@ -241,6 +240,6 @@ def _log_audit(problem: Problem, found: Audit) -> None:
                 names[first],
                 names[second],
                 hearing.ruling.name.lower(),
-                len(hearing.rival or ()),
+                len(hearing.rival),
                 hearing.distance / ARCSEC,
             )

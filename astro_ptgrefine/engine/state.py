@@ -49,6 +49,11 @@ class State:
         return (np.bincount(self.group_set)[self.group_set] > 1) | (self.group_set == TIED)
 
     @property
+    def is_matched(self) -> Mask:
+        """(sources,): whether each is in a star."""
+        return np.bincount(self.matches.source, minlength=len(self.vectors)) > 0
+
+    @property
     def n_loose_sets(self) -> int:
         """The sets that are not tied to the reference, counting single groups."""
         return int(self.group_set.max())

@@ -140,13 +140,13 @@ SWITCHES = {
         ("warped answers", "= 4, 0.25", "= 4, 0", "distorted"),
     ],
     "audit/rivals.py": [
-        ("other sources", "if has_others.any():", "if False:", "comet"),
-        ("repeats", "if repeats.any():", "if False:", "grid_is"),
+        ("other sources", "_Hunt(others,", "_Hunt(others & False,", "comet"),
+        ("repeats", "among & may_repeat", "False & may_repeat", "grid_is"),
         ("ghosts hide no rival", " & ~is_ghost", "", "spikes"),
         (
             "loose fits",
-            "moved2 > least2 + _LOOSE_FIT_CHI2 * locks.scatter",
-            "True",
+            "is_apart & (",
+            "(",
             "close_double",
         ),
         (
@@ -165,8 +165,8 @@ SWITCHES = {
         ("priors decide", "    if not ambiguous:", "    if True:", "prior_decides or other_frames"),
         ("many stars vouch", "is_sky | ~touches", "~touches", "saturated"),
         ("few stars do not", "is_sky | ~touches", "True", "only_the_comet"),
-        ("even rivals", "and plan.attempt == 0", "and False", "without_the_comet"),
     ],
+    "audit/plan.py": [("even rivals", "and attempt == 0", "and False", "without_the_comet")],
     "audit/sets.py": [("thin overlaps", "_DOUBTFUL_EDGE = 0.2", "_DOUBTFUL_EDGE = 0", "barely")],
     "audit/chips.py": [
         ("vague leaders", "_VAGUEST_LEADER = 3", "_VAGUEST_LEADER = np.inf", "does_not_lead"),

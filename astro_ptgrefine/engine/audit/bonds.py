@@ -23,6 +23,16 @@ class Bonds(Rows):
     second: Index  # another frame, or one past the last frame for the reference
     strength: Index  # they share at least this many stars
 
+    @property
+    def key(self) -> Index:
+        """One number for each pair."""
+        return (self.first << 32) | self.second
+
+    def groups(self, problem: Problem) -> tuple[Index, Index]:
+        """The groups at both ends. The reference is one past the last."""
+        group = np.append(problem.survey.options.group, problem.survey.n_groups)
+        return group[self.first], group[self.second]
+
 
 @dataclass(frozen=True)
 class BondLists:

@@ -95,7 +95,7 @@ def disagreement(group: Index, problem: Problem, state: State) -> Array:
 
 
 def _variance_at(state: State, group: Index, position: Array) -> Array:
-    """The variance per axis of (n, 3) points against a chip nearby, which shares most of its error."""
+    """The variance per axis of (n, 3) points against a chip nearby."""
     assert state.solution
     covariances = state.solution.covariance, _THROUGH_OTHERS * state.solution.local_covariance
     return np.minimum(*(state.model.variance_at(c, group, position) for c in covariances))

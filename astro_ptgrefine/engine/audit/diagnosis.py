@@ -16,8 +16,8 @@ from ..search.neighbours import foreign_neighbours
 from ..search.schedule import search_stated_range
 from ..search.shapes import find_similarity
 from ..state import State
-from .belief import Plan
 from .bonds import frame_boxes
+from .plan import Plan
 
 _UNEXPLAINED = [Verdict.NO_OVERLAP, Verdict.NO_MATCH, Verdict.MISSES_REFERENCE, Verdict.CONFLICTS]
 _NARROWER = (1 / 4, 1 / 16, 1 / 64)  # shares of the search radius that are tried

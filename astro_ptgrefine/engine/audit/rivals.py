@@ -5,6 +5,7 @@ comet, or behind branches. Or the same sources may match again, as in a grid or 
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ...core.sphere import Array
 from ..fixed_pattern import ECHO_RATIO
 from ..problem import Problem
 from ..search.lists import Scope, StarList
-from ..search.locks import find_locks
+from ..search.locks import Filter, find_locks
 from ..search.schedule import WHERE_EXPECTED
 from ..state import State
 from .bonds import is_shared
@@ -33,128 +34,143 @@ _REPEAT_TWIST = 1e-5  # radians: a pattern repeats at the twist that it has
 
 @dataclass(frozen=True)
 class Hearing:
-    """What became of one bond."""
+    """A bond's lock, weighed against a rival."""
 
-    ruling: Ruling = Ruling.CLEAR
-    distance: float = np.nan  # from the lock to its rival
-    is_disjoint: bool = False
-    rival: Links | None = None
-    losers: Index | None = None  # the sources that only the lock matches
+    ruling: Ruling
+    distance: float  # between the two
+    is_disjoint: bool  # they match different sources
+    rival: Links
+    losers: Index  # the sources that only the lock matches
+
+
+class _Hunt(NamedTuple):
+    """Where to look for one kind of rival."""
+
+    bonds: Mask
+    rows: tuple[Mask | bool, Mask | bool]  # which of the probes, and of the targets
+    depths: tuple[float, float]  # how many of each: the brightest
+    any_twist: bool
+    same_pixels: float = _SAME_PIXELS
 
 
 def hear(
-    problem: Problem, state: State, docket: Docket, *, among: Mask | None = None
+    problem: Problem, state: State, docket: Docket, *, among: Mask | bool = True
 ) -> dict[int, Hearing]:
-    """The bonds, by row, that have a rival which the lock does not clearly beat.
-
-    Only the bonds that could have such a rival are searched, and only those ``among`` some.
-    """
-    bonds, lists = docket.bonds, docket.lists
-    among = np.ones(len(bonds), bool) if among is None else among
-    has_others, repeats = (
-        among & may_have_others(problem, docket),
-        among & may_repeat(problem, docket),
-    )
-
-    shared, found = is_shared(lists), []
-    twist = problem.twist_range[problem.survey.options.group[bonds.first]]
-    if has_others.any():
-        found += _search(
-            problem, state, docket, has_others, (~shared[0], ~shared[1]), (_DEPTH,) * 2, twist
-        )
-    if repeats.any():
-        every, no_twist = (
-            [np.ones(m.size, bool) for m in shared],
-            np.full(len(bonds), _REPEAT_TWIST),
-        )
-        depth = _REPEAT_DEPTH, np.inf
-        found += _search(problem, state, docket, repeats, (shared[0], every[1]), depth, no_twist)
-        found += _search(
-            problem, state, docket, repeats, (every[0], shared[1]), depth[::-1], no_twist
-        )
-    hearings: dict[int, Hearing] = {}
-    for bond, rival in found:
-        hearing = _hear_one(problem, state, docket, bond, rival)
-        if hearing.ruling > hearings.get(bond, Hearing()).ruling:
-            hearings[bond] = hearing
-    return hearings
+    """The bonds ``among`` some, by row, that have a rival which the lock does not clearly beat."""
+    probes, targets = is_shared(docket.lists)
+    others, repeats = among & may_have_others(problem, docket), among & may_repeat(problem, docket)
+    hunts = [
+        _Hunt(others, (~probes, ~targets), (_DEPTH, _DEPTH), any_twist=True),
+        _Hunt(repeats, (probes, True), (_REPEAT_DEPTH, np.inf), any_twist=False),
+        _Hunt(repeats, (True, targets), (np.inf, _REPEAT_DEPTH), any_twist=False),
+    ]
+    found = [pair for hunt in hunts for pair in _hearings(problem, state, docket, hunt).items()]
+    found.sort(key=lambda pair: pair[1].ruling)  # so that the worst for each bond is kept
+    return {bond: hearing for bond, hearing in found if hearing.ruling is not Ruling.CLEAR}
 
 
 def search_reference(
     problem: Problem, state: State, docket: Docket, depth: int
 ) -> dict[int, Hearing]:
     """For bonds to the reference that share next to nothing: any lock that there is elsewhere."""
-    every = tuple(np.ones(len(side), bool) for side in (docket.lists.probes, docket.lists.targets))
-    twist = problem.twist_range[problem.survey.options.group[docket.bonds.first]]
-    chosen, depths = np.ones(len(docket.bonds), bool), (depth, depth)
-    found = _search(problem, state, docket, chosen, every, depths, twist, same_pixels=0)
-    return {bond: _hear_one(problem, state, docket, bond, rival) for bond, rival in found}
+    every = np.ones(len(docket.bonds), bool)
+    hunt = _Hunt(every, (True, True), (depth, depth), any_twist=True, same_pixels=0)
+    return _hearings(problem, state, docket, hunt)
 
 
-def _search(
-    problem: Problem,
-    state: State,
-    docket: Docket,
-    chosen: Mask,
-    rows: tuple[Mask, ...],
-    depths: tuple[float, ...],
-    twist: Array,
-    same_pixels: float = _SAME_PIXELS,
-) -> list[tuple[int, Answer]]:
-    """The best answer other than the lock, for those ``chosen`` bonds where it beats chance.
+def _hearings(problem: Problem, state: State, docket: Docket, hunt: _Hunt) -> dict[int, Hearing]:
+    """For the bonds where the best answer other than the lock beats chance."""
+    bond = np.flatnonzero(hunt.bonds)
+    if not bond.size:
+        return {}
+    probes, targets = _star_lists(problem, state, docket, hunt)
+    least2 = (hunt.same_pixels * problem.survey.frames.pixel_scale[docket.bonds.first[bond]]) ** 2
+    is_elsewhere = _pair_filter(problem, docket, bond, probes, targets, least2)
+    # The range is centred on the input WCS.
+    by_header, scope = docket.by_header[bond], _scope(problem, docket, hunt, probes, targets)
+    centred = replace(targets, z=targets.z - by_header[targets.trial])
+    locks = find_locks(probes, centred, scope, is_elsewhere)
 
-    ``rows`` marks the probes and the targets to use, and ``depths`` tells how many of each.
-    """
-    bond, survey = np.flatnonzero(chosen), problem.survey
-    trial_of_bond, boxes = np.cumsum(chosen) - 1, docket.boxes.take(bond)
+    # A loose fit can gather the pairs on all sides of the lock, and be the lock again.
+    trial, shift = probes.trial[locks.probe], locks.shift + by_header
+    step = shift[trial] + locks.turn[trial] * probes.z[locks.probe]
+    is_apart = medians(trial, squared(step), bond.size) > least2 + _LOOSE_FIT_CHI2 * locks.scatter
+    hearings = {}
+    for k in np.flatnonzero(is_apart & (locks.evidence > WHERE_EXPECTED)):
+        rival = Answer(shift[k], locks.turn[k], locks.scatter[k])
+        if hearing := _hear_one(problem, state, docket, bond[k], rival):
+            hearings[int(bond[k])] = hearing
+    return hearings
+
+
+def _star_lists(
+    problem: Problem, state: State, docket: Docket, hunt: _Hunt
+) -> tuple[StarList, StarList]:
+    """The probes and targets of a hunt, with one trial for each of its bonds."""
+    n_trials, trial_of_bond = hunt.bonds.sum(), np.cumsum(hunt.bonds) - 1
     rank = np.append(problem.brightness[0], problem.reference_brightness[0])
-    is_reference = docket.bonds.second[bond] == len(survey.frames)
-    is_ranked = np.where(is_reference, problem.reference_brightness[1], problem.brightness[1])
-    sides = []
-    for side, use in zip((docket.lists.probes, docket.lists.targets), rows, strict=True):
-        side = side.take(use & chosen[side.trial] & _takes_part(state, docket, side))
+
+    def ranked(side: StarList, rows: Mask | bool) -> StarList:
+        side = side.take(rows & hunt.bonds[side.trial] & _takes_part(state, docket, side))
         side = side.take(np.lexsort((rank[side.source], side.trial)))
-        sides.append(replace(side, trial=trial_of_bond[side.trial]))
-    sizes = [side.sizes(bond.size) for side in sides]
-    probes = sides[0].brightest(np.full(bond.size, depths[0]), sizes[1], True)
-    targets = sides[1].brightest(np.full(bond.size, depths[1]), sizes[0], is_ranked)
+        return replace(side, trial=trial_of_bond[side.trial])
 
-    least2 = (same_pixels * survey.frames.pixel_scale[docket.bonds.first[bond]]) ** 2
+    probes, targets = map(ranked, (docket.lists.probes, docket.lists.targets), hunt.rows)
+    is_reference = docket.bonds.second[hunt.bonds] == len(problem.survey.frames)
+    is_ranked = np.where(is_reference, problem.reference_brightness[1], problem.brightness[1])
+    return (
+        probes.brightest(np.full(n_trials, hunt.depths[0]), targets.sizes(n_trials), True),
+        targets.brightest(np.full(n_trials, hunt.depths[1]), probes.sizes(n_trials), is_ranked),
+    )
 
-    flux = np.append(survey.detections.flux, survey.reference.flux)
-    of_partner = [
-        _partner_flux(docket, flux, k, bond[s.trial], s.source)
-        for k, s in enumerate((probes, targets))
-    ]
+
+def _scope(
+    problem: Problem, docket: Docket, hunt: _Hunt, probes: StarList, targets: StarList
+) -> Scope:
+    bonds, boxes, area = (
+        docket.bonds.take(hunt.bonds),
+        docket.boxes.take(hunt.bonds),
+        problem.survey.frames.area,
+    )
+    n_trials, twist = len(bonds), problem.twist_range[bonds.groups(problem)[0]]
+    # Reference stars are those in the circle round the frame.
+    their_area = np.where(
+        bonds.second < area.size, area.take(bonds.second, mode="clip"), np.pi * boxes.radius**2
+    )
+    sizes = np.maximum([probes.sizes(n_trials), targets.sizes(n_trials)], 1)
+    return Scope(
+        radius=docket.radius[hunt.bonds],
+        twist=twist if hunt.any_twist else np.full(n_trials, _REPEAT_TWIST),
+        lever=boxes.radius,
+        shift_variance=np.full(n_trials, np.nan),
+        density=(sizes / [boxes.area, their_area]).T,
+    )
+
+
+def _pair_filter(
+    problem: Problem,
+    docket: Docket,
+    bond: Index,
+    probes: StarList,
+    targets: StarList,
+    least2: Array,
+) -> Filter:
+    """Lets pass the pairs that are neither the lock nor its ghosts, which could hide a true rival.
+
+    ``bond`` and ``least2``, a squared distance from the lock, are (trials,).
+    """
+    flux = np.append(problem.survey.detections.flux, problem.survey.reference.flux)
+    of_probes_partner = _partner_flux(docket, flux, 0, bond[probes.trial], probes.source)
+    of_targets_partner = _partner_flux(docket, flux, 1, bond[targets.trial], targets.source)
 
     def is_elsewhere(i: Index, j: Index) -> Mask:
-        """Whether pairs are neither the lock nor its ghosts, which could hide a true rival."""
-        is_ghost = of_partner[0][i] > ECHO_RATIO * np.abs(flux[targets.source[j]])
-        is_ghost |= of_partner[1][j] > ECHO_RATIO * np.abs(flux[probes.source[i]])
+        is_ghost = of_probes_partner[i] > ECHO_RATIO * np.abs(flux[targets.source[j]])
+        is_ghost |= of_targets_partner[j] > ECHO_RATIO * np.abs(flux[probes.source[i]])
         within_errors = _SAME_SIGMAS**2 * (probes.variance[i] + targets.variance[j])
         apart2 = squared(targets.z[j] - probes.z[i])
         return (apart2 > np.maximum(within_errors, least2[probes.trial[i]])) & ~is_ghost
 
-    second = np.minimum(docket.bonds.second[bond], len(survey.frames) - 1)
-    areas = boxes.area, np.where(is_reference, np.pi * boxes.radius**2, survey.frames.area[second])
-    density = np.maximum([probes.sizes(bond.size), targets.sizes(bond.size)], 1) / np.array(areas)
-    no_prior, by_header = np.full(bond.size, np.nan), docket.by_header[bond]
-    scope = Scope(docket.radius[bond], twist[bond], boxes.radius, no_prior, density.T)
-    locks = find_locks(
-        probes, replace(targets, z=targets.z - by_header[targets.trial]), scope, is_elsewhere
-    )
-    # A loose fit can gather the pairs on all sides of the lock, and be the lock again.
-    trial, shift = probes.trial[locks.probe], locks.shift + by_header
-    moved2 = medians(
-        trial, squared(shift[trial] + locks.turn[trial] * probes.z[locks.probe]), bond.size
-    )
-    is_rival = (locks.evidence > WHERE_EXPECTED) & (
-        moved2 > least2 + _LOOSE_FIT_CHI2 * locks.scatter
-    )
-    return [
-        (int(bond[k]), Answer(shift[k], locks.turn[k], locks.scatter[k]))
-        for k in np.flatnonzero(is_rival)
-    ]
+    return is_elsewhere
 
 
 def _partner_flux(docket: Docket, flux: Array, side: int, bond: Index, source: Index) -> Array:
@@ -171,7 +187,10 @@ def _takes_part(state: State, docket: Docket, side: StarList) -> Mask:
     return ~is_exposed | (docket.n_shared < MANY_STARS)[side.trial]
 
 
-def _hear_one(problem: Problem, state: State, docket: Docket, bond: int, rival: Answer) -> Hearing:
+def _hear_one(
+    problem: Problem, state: State, docket: Docket, bond: int, rival: Answer
+) -> Hearing | None:
+    """The contest on the whole lists of one bond. None if the rival then falls apart."""
     seen, reference, sides, sources = problem.survey.detections, problem.survey.reference, [], []
     for whole in (docket.lists.probes, docket.lists.targets):
         side = whole.take(np.arange(*np.searchsorted(whole.trial, [bond, bond + 1])))
@@ -185,7 +204,7 @@ def _hear_one(problem: Problem, state: State, docket: Docket, bond: int, rival: 
     contest = hold_contest(sides[0], sides[1], rival, docket.by_header[bond])
     (i, j), lock = contest.rival_pairs, contest.lock_pairs
     if i.size < FEWEST_STARS - 1:
-        return Hearing()
+        return None
     scatter = np.full(i.size, rival.scatter + abs(rival.turn.real * docket.boxes.radius[bond]) ** 2)
     links = Links(sources[0][i], sources[1][j], scatter)
     locked = np.append(sources[0][lock[0]], sources[1][lock[1]])

@@ -50,7 +50,7 @@ def conflicting(problem: Problem, state: State, among: Mask) -> Mask:
 def _stars_on(problem: Problem, state: State, boxes: Boxes, own: Index, other: Index) -> Array:
     """For pairs of frames, about how many stars of the first lie well within the second."""
     survey = problem.survey
-    is_matched = np.bincount(state.matches.source, minlength=problem.n_detections) > 0
+    is_matched = state.is_matched
     edge = _DOUBTFUL_EDGE * np.minimum(boxes.half[own], boxes.half[other]).min(axis=1)
     inner = boxes.take(other).grown(-edge)
     pair, source = ranges(survey.first_detection[own], survey.counts[own])

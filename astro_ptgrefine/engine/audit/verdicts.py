@@ -7,7 +7,7 @@ from ...core.overlaps import label_mosaics
 from ..outcome import Verdict, is_refined
 from ..problem import Problem
 from ..state import TIED, State
-from .belief import Plan
+from .plan import Plan
 from .reference import ENOUGH_STARS, references_on_sets
 from .sets import conflicting
 
