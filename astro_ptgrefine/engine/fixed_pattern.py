@@ -37,7 +37,7 @@ _TIGHT_CHI2, _TIGHT_PIXELS2 = 2, 0.06
 _MOVED_CHI2 = 3
 # Twins whose chi-square on the detector is under the first, which 1 star in 100 manages, are
 # exposed by a chi-square on the sky of only the second.
-_EXACT_CHI2, _SLIGHT_CHI2 = 0.02, 0.3
+EXACT_CHI2, _SLIGHT_CHI2 = 0.02, 0.3
 
 
 class Trust(IntEnum):
@@ -146,7 +146,12 @@ def _twins(survey: Survey, reach2: Array, block: Index, seat: Index) -> Index:
 
 
 def seen_to_move(
-    pattern: FixedPattern, survey: Survey, vector: Array, variance: Array, frame_set: Index
+    pattern: FixedPattern,
+    survey: Survey,
+    vector: Array,
+    variance: Array,
+    pointing: Array,
+    frame_set: Index,
 ) -> Mask:
     """The suspects whose twins are further apart on the sky than on the detector.
 
@@ -154,6 +159,8 @@ def seen_to_move(
     ----------
     vector, variance : (sources, 3) and (sources,) ndarray
         Where the sources lie now, and their variance per axis.
+    pointing : (detections,) ndarray
+        What the errors of their frames' pointings add to that on the sky.
     frame_set : (frames,) ndarray
         Frames of one set are aligned. Others may be off by their search radii.
     """
@@ -161,9 +168,11 @@ def seen_to_move(
     on_sky2, radius = _apart2(vector, pattern.twins), survey.search_radius
     can_tell = (frame_set[a] == frame_set[b]) | (on_sky2 > (radius[a] + radius[b]) ** 2)
     on_chip2 = _apart2(survey.detections.pixel, pattern.twins) * survey.frames.pixel_scale[a] ** 2
-    sky_chi2, chip_chi2 = np.array([on_sky2, on_chip2]) / (variance[i] + variance[j])
-    excess = sky_chi2 - chip_chi2 - _MOVED_CHI2
-    exact = (chip_chi2 < _EXACT_CHI2) & (sky_chi2 > _SLIGHT_CHI2) & ~pattern.whole_pixels[a]
+    chip_variance = variance[i] + variance[j]
+    sky_variance = chip_variance + pointing[i] + pointing[j]
+    excess = (on_sky2 - on_chip2) / sky_variance - _MOVED_CHI2
+    exact = (on_chip2 < EXACT_CHI2 * chip_variance) & (on_sky2 > _SLIGHT_CHI2 * sky_variance)
+    exact &= ~pattern.whole_pixels[a]
     excess[exact] = np.maximum(excess[exact], 2 * _MOVED_CHI2)
     moves = total(pattern.spot[i], excess * can_tell, pattern.spot.size) > _MOVED_CHI2
     return pattern.suspect & moves[pattern.spot]

@@ -19,6 +19,7 @@ SWITCHES = {
         ("flutter", "_flutter(survey, np.argsort(place)) ** 2 / 2", "0", "branches"),
         ("flutter has no gap", ">= density / 2", ">= 0", "latent"),
         ("latent images", "ECHO_RATIO * np.abs", "np.inf * np.abs", "latent"),
+        ("pointing errors", " + pointing[i] + pointing[j]", "", "not_exposed"),
         ("exact twins", "= 0.02, 0.3", "= 0.0, 0.3", "tiny_dither"),
         ("distant twins", "twins.size and len(frames) > _BLOCK", "False", "slow_drift"),
     ],
@@ -84,6 +85,7 @@ SWITCHES = {
         ("tiny errors", "_THINNEST = 1e-4", "_THINNEST = 0", "dirty_rows or one_tiny"),
         ("faint sources", "= 1.5, 4.0", "= 0, 4.0", "without_errors"),
         ("one component at a time", " and not is_still_growing", "", "test_noise"),
+        ("measurable sizes", "measurable * np.isin", "0 * np.isin", "do_not_vanish"),
         ("noisy frames", "_NOISY_DOF = 1.5,", "_NOISY_DOF = np.inf,", "one_noisy"),
     ],
     "solve/priors.py": [
@@ -135,8 +137,9 @@ SWITCHES = {
             "fixed sources",
             "if fixed[own] == fixed[other]:",
             "if True:",
-            "headers_moved or stay_put",
+            "beat_hot_pixels or stay_put",
         ),
+        ("exact hot pixels", "np.median(chi2) < EXACT_CHI2", "False", "beat_hot_pixels"),
         ("warped answers", "= 4, 0.25", "= 4, 0", "distorted"),
     ],
     "audit/rivals.py": [
@@ -167,7 +170,10 @@ SWITCHES = {
         ("few stars do not", "is_sky | ~touches", "True", "only_the_comet"),
     ],
     "audit/plan.py": [("even rivals", "and attempt == 0", "and False", "without_the_comet")],
-    "audit/sets.py": [("thin overlaps", "_DOUBTFUL_EDGE = 0.2", "_DOUBTFUL_EDGE = 0", "barely")],
+    "audit/sets.py": [
+        ("unconfirmed sources", "1, share[pair]", "1, 1", "only_cosmic"),
+        ("thin overlaps", "_DOUBTFUL_EDGE = 0.2", "_DOUBTFUL_EDGE = 0", "barely"),
+    ],
     "audit/chips.py": [
         ("vague leaders", "_VAGUEST_LEADER = 3", "_VAGUEST_LEADER = np.inf", "does_not_lead"),
         ("errors of others", "_THROUGH_OTHERS = 6", "_THROUGH_OTHERS = 1", "not_blamed"),

@@ -15,6 +15,7 @@ from tests.end_to_end.scenes import (
     assert_right,
     at_offsets,
     centres,
+    joined,
     nudged,
     refine,
     rms,
@@ -117,11 +118,14 @@ def test_hot_pixels_do_not_crowd_the_stars_out_of_a_search_of_the_reference(seed
     assert_right(mosaic, refine(mosaic, reference_only=True))
 
 
-def test_few_stars_beat_hot_pixels_if_the_headers_moved_with_them(seed, rng):
-    mosaic = with_tables(stack(4, seed, dither=25, references=0), lambda table: table[:0])
+@pytest.mark.parametrize(("jitter", "header"), [(0.1, 1), (0, 40)], ids=["headers_moved", "exact"])
+def test_few_stars_beat_hot_pixels(jitter, header, seed, rng):
+    scene = {"references": 0, "pointing_sigma": header * u.arcsec / 2}
+    mosaic = with_tables(stack(4, seed, dither=15, **scene), lambda table: table[:0])
     stars, hot = rng.uniform(70, 185, (2, 7)), rng.uniform(0, 255, (2, 40))
     mosaic = with_tables(
-        with_things(mosaic, lambda i: stars, rng), lambda t: with_rows(t, *hot, 1e5)
+        with_things(mosaic, lambda i: stars, rng),
+        lambda t: with_rows(t, *rng.normal(hot, jitter), 1e5),
     )
     assert_right(mosaic, refine(mosaic))
 
@@ -266,3 +270,27 @@ def test_a_deep_set_meets_the_reference_with_the_stars_that_many_frames_saw(seed
 def test_a_good_chip_is_not_blamed_for_the_errors_of_other_frames():
     mosaic = simulate_mosaic(5, 5, chips=2, seed=17, stars=10, references=1)
     assert_right(mosaic, refine(mosaic, groups=mosaic.groups), mas=300)
+
+
+def test_missing_errors_do_not_vanish_behind_those_of_a_rough_reference():
+    for seed in range(12):
+        mosaic = stack(4, seed, dither=0.5, references=3, stars=100, centroid_sigma=0.03)
+        mosaic = with_tables(mosaic, lambda table: table["x", "y"])
+        with warnings.catch_warnings(action="ignore", category=ReferenceWarning):
+            assert (refine(mosaic).frames["n_relative"] > 70).all()
+
+
+@pytest.mark.filterwarnings("ignore::astro_ptgrefine.NotRefinedWarning")
+def test_stars_are_not_exposed_by_the_errors_of_a_first_solution():
+    """Each frame first locks to a rough reference by itself, so that they disagree a little."""
+    for seed in range(12):
+        mosaic = stack(3, seed, dither=0, stars=8, references=8, centroid_sigma=0.02)
+        frames = refine(mosaic).frames
+        assert frames["n_relative"].sum() > 0.8 * frames["n_sources"].sum()
+
+
+def test_sets_whose_overlap_holds_only_cosmic_rays_both_stand(seed):
+    scene = {"stars": 10, "cosmic_rays": 100, "references": 0, "dither": 1}
+    both = joined(stack(4, seed, **scene), stack(4, seed + 50, **scene))
+    aside = {i: nudged(both.wcs[i], 180, 0) for i in range(4, 8)}
+    assert refine(with_frames(both, "wcs", aside)).frames["refined"].all()

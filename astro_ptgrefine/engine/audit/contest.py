@@ -10,7 +10,7 @@ from ...core.arrays import Index, Mask
 from ...core.pairs import Plane, quick_tree, squared
 from ...core.segments import total
 from ...core.sphere import Array
-from ..fixed_pattern import ECHO_RATIO
+from ..fixed_pattern import ECHO_RATIO, EXACT_CHI2
 from ..solve.distortion import monomials
 
 MANY_STARS = 12  # more than a comet has pieces or a planet bright moons: so many are the sky
@@ -105,9 +105,13 @@ def hold_contest(probes: Side, targets: Side, rival: Answer, by_header: complex)
         if fixed[own] == fixed[other]:
             return bool(outnumbers(mine, theirs)) or mine >= max(MANY_STARS, _LEAD_RATIO * theirs)
         # Hot pixels and branches can outnumber the stars, so numbers do not decide. What moves on
-        # the detector is the sky if there is much of it, or if the headers moved with it.
+        # the detector is the sky if there is much of it, if the headers moved with it, or if the
+        # rest coincide more closely than stars can.
         distance = [abs(answer.shift - by_header) for answer in answers]
-        return fixed[other] and (mine >= MANY_STARS or distance[own] < _NEARER * distance[other])
+        is_sky = mine >= MANY_STARS or distance[own] < _NEARER * distance[other]
+        return fixed[other] and (
+            is_sky or _are_exact(probes, targets, pairs[other], answers[other])
+        )
 
     ruling = Ruling.CLEAR if wins(0, 1) else Ruling.BEATEN if wins(1, 0) else Ruling.AMBIGUOUS
     return Contest(ruling, bool(is_disjoint), lock_pairs, rival_pairs)
@@ -122,6 +126,14 @@ def _pairs(probes: Side, targets: Side, answer: Answer) -> Index:
     variance = probes.variance + targets.variance[j] + answer.scatter
     i = np.flatnonzero(mutual & (squared(moved - targets.z[j]) < _MATCH_CHI2 * variance))
     return np.array([i, j[i]])
+
+
+def _are_exact(probes: Side, targets: Side, pairs: Index, answer: Answer) -> bool:
+    i, j = pairs
+    chi2 = squared(answer.forward(probes.z[i]) - targets.z[j]) / (
+        probes.variance[i] + targets.variance[j]
+    )
+    return bool(np.median(chi2) < EXACT_CHI2)
 
 
 def _is_one_warped_answer(probes: Side, targets: Side, lock: Index, rival: Index) -> bool:

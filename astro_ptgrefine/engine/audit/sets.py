@@ -14,7 +14,6 @@ from .reference import ENOUGH_STARS
 
 # Of the smaller frame's half-width. The input WCS may be wrong about an overlap as thin as this.
 _DOUBTFUL_EDGE = 0.2
-_UNMATCHED_STAR = 1 / 3  # what a source counts for if nothing confirms it: it may be a cosmic ray
 _NEIGHBOURS = 4
 
 
@@ -55,4 +54,6 @@ def _stars_on(problem: Problem, state: State, boxes: Boxes, own: Index, other: I
     inner = boxes.take(other).grown(-edge)
     pair, source = ranges(survey.first_detection[own], survey.counts[own])
     is_on = ~state.exposed[source] & inner.holds(pair, inner.project(pair, state.vectors[source]))
-    return total(pair, is_on * np.where(is_matched[source], 1, _UNMATCHED_STAR), own.size)
+    # A source that nothing confirms may be a cosmic ray. It counts by the share that are confirmed.
+    share = total(pair, is_matched[source], own.size) / np.maximum(survey.counts[own], 1)
+    return total(pair, is_on * np.where(is_matched[source], 1, share[pair]), own.size)

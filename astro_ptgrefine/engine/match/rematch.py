@@ -29,7 +29,13 @@ def expose_fixed_sources(problem: Problem, state: State) -> State:
     if not pattern.suspect.any():
         return state
     variance, frame_set = state.matching_variance(problem), state.group_set[survey.options.group]
-    moves = seen_to_move(pattern, survey, state.vectors, variance, frame_set)
+    group, pointing = problem.source_group[: problem.n_detections], np.zeros(problem.n_detections)
+    if (solution := state.solution) is not None:
+        rows = np.flatnonzero(solution.active[group])
+        pointing[rows] = state.model.variance_at(
+            solution.local_covariance, group[rows], state.vectors[rows]
+        )
+    moves = seen_to_move(pattern, survey, state.vectors, variance, pointing, frame_set)
     return replace(state, exposed=state.exposed | moves)
 
 

@@ -267,6 +267,10 @@ def _with_fitted_sizes(
     sqrt_values = np.sqrt(np.maximum(values, _LEAST_EIGENVALUE))
     root = sqrt_values[:, None] * vectors.T
     least = np.maximum(noise.least_size[which], noise.size[which] / _FASTEST_SHRINK)
+    # Residuals against a rough reference can hide the errors of the detections altogether. So a
+    # size that errors cannot do without shrinks no further than it can be measured.
+    measurable = np.minimum(noise.size[which], np.sqrt(2) / scale)
+    least = np.maximum(least, measurable * np.isin(which, [GIVEN, MISSING]))
     target = root @ ((noise.size[which] - least) * scale)
     target += vectors.T @ (score[free] / scale) / sqrt_values
     size = noise.size.copy()
