@@ -38,6 +38,9 @@ _MOVED_CHI2 = 3
 # Twins whose chi-square on the detector is under the first, which 1 star in 100 manages, are
 # exposed by a chi-square on the sky of only the second.
 EXACT_CHI2, _SLIGHT_CHI2 = 0.02, 0.3
+# Such twins are hot pixels if they make up a share of their frame between these: fewer are chance,
+# and more are one table given twice. The input WCS exposes them at a dither of this many pixels.
+_HOT_SHARES, _HOT_DITHER = (0.04, 0.85), 3
 
 
 class Trust(IntEnum):
@@ -54,6 +57,7 @@ class FixedPattern:
     twins: Index  # (2, pairs): detections of two frames on one pixel
     spot: Index  # (detections,): a label that twins share
     suspect: Mask  # (detections,)
+    is_hot: Mask  # (detections,): suspects that repeat more exactly than stars could
     pixel_variance: Array  # (detections,): a generous one, in square pixels
     reach2: Array  # (detections,): two are twins within the sum of theirs, in square pixels
     whole_pixels: Mask  # (frames,)
@@ -91,14 +95,28 @@ def find_fixed_pattern(survey: Survey) -> FixedPattern:
     # The brighter of a pair is the star that burnt the other in.
     suspect[twins[~(flux > ECHO_RATIO * np.abs(flux[::-1]))]] = True
     spot = linked_sets(twins[0], twins[1], len(seen)) if twins.size else np.arange(len(seen))
-    return FixedPattern(twins, spot, suspect, variance, reach2, whole_pixels)
+    is_hot = _are_hot(survey, twins, spot, variance) & suspect & ~whole_pixels[seen.frame]
+    return FixedPattern(twins, spot, suspect, is_hot, variance, reach2, whole_pixels)
+
+
+def _are_hot(survey: Survey, twins: Index, spot: Index, variance: Array) -> Mask:
+    """The detections on spots whose twins mostly coincide far within their stated errors."""
+    seen, (i, j) = survey.detections, twins
+    if not i.size:
+        return np.zeros(spot.size, bool)
+    exact = _apart2(seen.pixel, twins) < EXACT_CHI2 * (variance[i] + variance[j])
+    exact &= np.isfinite(seen.ellipse[i, 0])
+    is_hot = (total(spot[i], 2.0 * exact - 1, spot.size) > 0)[spot]
+    share = total(seen.frame, is_hot, survey.counts.size) / np.maximum(survey.counts, 1)
+    return is_hot & ((share > _HOT_SHARES[0]) & (share < _HOT_SHARES[1]))[seen.frame]
 
 
 def _flutter(survey: Survey, order: Index) -> float:
     """The pixels out to which sources crowd round those of another frame on the detector, or 0.
 
     That is the edge of the widest ring which is significantly denser than the next, of four times
-    its area, with no gap inside it, as a dither would leave.
+    its area. A dither puts stars in one clump, so only the two emptiest quadrants of a ring count,
+    and no ring inside it may be empty.
     ``order`` lists the frames so that those half the list apart are far apart on the sky.
     """
     half, pixel = order.size // 2, as_plane(survey.detections.pixel)
@@ -110,7 +128,9 @@ def _flutter(survey: Survey, order: Index) -> float:
     i, j = window_pairs(pair, pixel[a], other_pair, pixel[b], np.full(first.size, _RING_EDGES[-1]))
     step = pixel[b[j]] - pixel[a[i]]
     ring = np.searchsorted(_RING_EDGES, np.abs(step))
-    count = np.bincount(ring, minlength=_RING_EDGES.size)[1:]
+    count = np.zeros((first.size, _RING_EDGES.size + 1, 4), int)
+    np.add.at(count, (pair[i], ring, 2 * (step.real > 0) + (step.imag > 0)), 1)
+    count = np.sort(count)[:, 1:-1, :2].sum(axis=(0, 2))
     is_denser = bdtrc(count[:-1] - 1, count[:-1] + count[1:], 1 / 5) < _CHANCE
     density = count[:-1] / _RING_EDGES[1:-1] ** 2
     is_denser &= np.minimum.accumulate(density) >= density / 2
@@ -162,11 +182,14 @@ def seen_to_move(
     pointing : (detections,) ndarray
         What the errors of their frames' pointings add to that on the sky.
     frame_set : (frames,) ndarray
-        Frames of one set are aligned. Others may be off by their search radii.
+        Frames of one set are aligned. Others may be off by their search radii, though exact twins
+        need not wait for that.
     """
     (i, j), (a, b) = pattern.twins, survey.detections.frame[pattern.twins]
     on_sky2, radius = _apart2(vector, pattern.twins), survey.search_radius
     can_tell = (frame_set[a] == frame_set[b]) | (on_sky2 > (radius[a] + radius[b]) ** 2)
+    far2 = (_HOT_DITHER * survey.frames.pixel_scale[a]) ** 2
+    can_tell |= pattern.is_hot[i] & pattern.is_hot[j] & (on_sky2 > far2)
     on_chip2 = _apart2(survey.detections.pixel, pattern.twins) * survey.frames.pixel_scale[a] ** 2
     chip_variance = variance[i] + variance[j]
     sky_variance = chip_variance + pointing[i] + pointing[j]

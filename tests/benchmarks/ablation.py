@@ -4,6 +4,7 @@ A heuristic that no test needs is to be deleted. The work is done on a copy of t
 """
 
 import argparse
+import os
 import shutil
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
+SEEDS = 6  # some faults show only in some skies
 PATIENCE = 120  # seconds: without some heuristics a test never ends
 
 # For each file of the engine: a name, the text to replace, what replaces it, and a pytest -k.
@@ -20,6 +22,8 @@ SWITCHES = {
         ("flutter has no gap", ">= density / 2", ">= 0", "latent"),
         ("latent images", "ECHO_RATIO * np.abs", "np.inf * np.abs", "latent"),
         ("pointing errors", " + pointing[i] + pointing[j]", "", "not_exposed"),
+        ("hot by exactness", "(0.04, 0.85), 3", "(1, 0.85), 3", "share_no_stars"),
+        ("tables given twice", "(0.04, 0.85), 3", "(0.04, 2), 3", "given_twice"),
         ("exact twins", "= 0.02, 0.3", "= 0.0, 0.3", "tiny_dither"),
         ("distant twins", "twins.size and len(frames) > _BLOCK", "False", "slow_drift"),
     ],
@@ -188,6 +192,7 @@ def is_needed(copy, file, old, new, tests):
     text = path.read_text()
     assert text.count(old) == 1, f"{file} has {old!r} {text.count(old)} times"
     path.write_text(text.replace(old, new))
+    seeds = {"PTGREFINE_SEEDS": str(SEEDS)}
     command = [
         sys.executable,
         "-B",
@@ -200,7 +205,9 @@ def is_needed(copy, file, old, new, tests):
         tests,
     ]
     try:
-        done = subprocess.run(command, cwd=copy, capture_output=True, timeout=PATIENCE)
+        done = subprocess.run(
+            command, cwd=copy, env=os.environ | seeds, capture_output=True, timeout=PATIENCE
+        )
         return done.returncode == 1
     except subprocess.TimeoutExpired:
         return True

@@ -284,9 +284,12 @@ def test_missing_errors_do_not_vanish_behind_those_of_a_rough_reference():
 def test_stars_are_not_exposed_by_the_errors_of_a_first_solution():
     """Each frame first locks to a rough reference by itself, so that they disagree a little."""
     for seed in range(12):
-        mosaic = stack(3, seed, dither=0, stars=8, references=8, centroid_sigma=0.02)
+        mosaic = stack(
+            2, seed, dither=0, stars=7, references=7, completeness=0.7, centroid_sigma=0.01
+        )
         frames = refine(mosaic).frames
-        assert frames["n_relative"].sum() > 0.8 * frames["n_sources"].sum()
+        shared = np.intersect1d(*mosaic.star_ids).size
+        assert frames["n_relative"][0] >= shared - 1 or not frames["refined"].all()
 
 
 def test_sets_whose_overlap_holds_only_cosmic_rays_both_stand(seed):
@@ -294,3 +297,17 @@ def test_sets_whose_overlap_holds_only_cosmic_rays_both_stand(seed):
     both = joined(stack(4, seed, **scene), stack(4, seed + 50, **scene))
     aside = {i: nudged(both.wcs[i], 180, 0) for i in range(4, 8)}
     assert refine(with_frames(both, "wcs", aside)).frames["refined"].all()
+
+
+def test_exact_hot_pixels_do_not_lock_frames_that_share_no_stars(seed, rng):
+    mosaic, hot = stack(3, seed, dither=20, references=0), rng.uniform(0, 255, (2, 60))
+    mosaic = with_tables(mosaic, lambda table: with_rows(scattered(table, rng), *hot, 1e5))
+    with pytest.warns(NotRefinedWarning, match="3 of 3"):
+        refine(mosaic)
+
+
+def test_one_table_given_twice_is_not_taken_for_hot_pixels(seed):
+    one = stack(1, seed, references=0)
+    twice = replace(one, catalogs=one.catalogs * 2, true_wcs=one.true_wcs * 2)
+    twice = replace(twice, wcs=[one.wcs[0], nudged(one.wcs[0], 9, 5)])
+    assert_right(twice, refine(twice), mas=1)

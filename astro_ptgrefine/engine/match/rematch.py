@@ -32,9 +32,10 @@ def expose_fixed_sources(problem: Problem, state: State) -> State:
     group, pointing = problem.source_group[: problem.n_detections], np.zeros(problem.n_detections)
     if (solution := state.solution) is not None:
         rows = np.flatnonzero(solution.active[group])
-        pointing[rows] = state.model.variance_at(
-            solution.local_covariance, group[rows], state.vectors[rows]
-        )
+        # Tied frames may not yet share stars, and then disagree by their errors on the sky.
+        is_tied = (state.group_set == TIED)[:, None, None]
+        covariance = np.where(is_tied, solution.covariance, solution.local_covariance)
+        pointing[rows] = state.model.variance_at(covariance, group[rows], state.vectors[rows])
     moves = seen_to_move(pattern, survey, state.vectors, variance, pointing, frame_set)
     return replace(state, exposed=state.exposed | moves)
 
