@@ -80,12 +80,15 @@ def refine_mosaic(survey: Survey) -> Outcome:
     leaves = (distance > 0) | tried & chips.should_have_matched(
         found.problem, found.state, locks_alone
     )
-    del free
-    if not leaves.any():
+    # Chips that agree with each other, but not with the solution for their group, start it anew.
+    misled = (chips.matches_better_alone(found[:2], free[:2]) & ~leaves).any()
+    if not (leaves.any() or misled):
         return finish(found)
+    links = chips.links_without(free.problem, free.state, leaves) if misled else Links.joined()
+    del free, found
 
-    log.debug("solving without %d chips that disagree with their groups", leaves.sum())
-    outcome = finish(align(chips.set_free(survey, leaves, emptied=True)))
+    log.debug("solving again, without %d chips that disagree with their groups", leaves.sum())
+    outcome = finish(align(chips.set_free(survey, leaves, emptied=True), links))
     verdict = np.where(leaves, Verdict.LEAVES_GROUP, outcome.frames.verdict)
     index, distance = survey.options.index[leaves].tolist(), np.where(distance, distance, np.nan)
     diagnoses = {i: Diagnosis(distance=d) for i, d in zip(index, distance[leaves], strict=True)}
@@ -93,10 +96,10 @@ def refine_mosaic(survey: Survey) -> Outcome:
     return replace(outcome, frames=frames, diagnoses=outcome.diagnoses | diagnoses)
 
 
-def align(survey: Survey) -> Alignment:
-    """Iterate and audit. After an objection, start afresh from what is still believed."""
+def align(survey: Survey, links: Links | None = None) -> Alignment:
+    """Iterate, from any links given, and audit. After an objection, restart from what is left."""
     problem = Problem(survey)
-    plan = Plan.first(problem)
+    plan = replace(Plan.first(problem), links=links or Links.joined())
     if survey.matches is not None:
         state = solve_given(problem, survey.matches)
         return Alignment(problem, state, plan, np.zeros(survey.n_groups, bool))

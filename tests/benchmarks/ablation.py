@@ -31,7 +31,10 @@ SWITCHES = {
         ("shared drift", "_SHARED_DRIFT_FACTOR = 10", "_SHARED_DRIFT_FACTOR = 0", "test_motions"),
         ("unknown fellows", "* ~seen * fellows", "* 0", "test_motions"),
     ],
-    "loop.py": [("cycles", "_CYCLE_CHANGE = 1.0", "_CYCLE_CHANGE = 0", "come_and_go")],
+    "loop.py": [
+        ("cycles", "_CYCLE_CHANGE = 1.0", "_CYCLE_CHANGE = 0", "come_and_go"),
+        ("misled groups", "free[:2]) & ~leaves", "free[:2]) & False", "bent_solution"),
+    ],
     "search/evidence.py": [
         ("clumps count once", "_CLUMP_SIGMAS = 15", "_CLUMP_SIGMAS = 1e-9", "close_doubles"),
         (
@@ -113,6 +116,7 @@ SWITCHES = {
         ("no drift", "0 if is_tied or priors.held.any() else TWIST", "0", "peak_of_the_marginal"),
     ],
     "solve/robust.py": [
+        ("unchecked links", "_MOST_LEVERAGE = 0.5", "_MOST_LEVERAGE = 9", "far_chance_link"),
         (
             "loosened priors",
             "if state.solution is not None and",

@@ -27,6 +27,19 @@ def test_scale_and_skew_are_recovered(fit, skew, chips, seed):
     assert rms(z_scores(mosaic, result)) == pytest.approx(1, abs=0.35)
 
 
+@pytest.mark.parametrize("sky", [12, 34])
+def test_a_far_chance_link_does_not_bend_a_skewed_frame(sky):
+    """Skies in which the first lock of one exposure is a strip of true stars and one false one."""
+    mosaic = simulate_mosaic(3, 3, seed=sky, chips=3, scale_sigma=5e-3, skew_sigma=3e-3)
+    result = refine(mosaic, fit="affine", groups=mosaic.groups, robust=False)
+    assert_right(mosaic, result)
+
+
+def test_chips_that_agree_overrule_a_bent_solution_for_their_group():
+    mosaic = simulate_mosaic(3, 3, seed=66, chips=2, scale_sigma=8e-3, skew_sigma=5e-3)
+    assert_right(mosaic, refine(mosaic, fit="affine", groups=mosaic.groups))
+
+
 def test_a_scale_error_on_a_large_crowded_frame(seed):
     options = {"size": 2048, "pixel_scale": 0.3 * u.arcsec, "stars": 2000, "references": 1000}
     mosaic = simulate_mosaic(2, 1, seed=seed, **options)

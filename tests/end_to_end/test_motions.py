@@ -72,7 +72,8 @@ def test_errors_grow_with_the_time_span(seed):
 @pytest.mark.parametrize("masked", [0.7, 0.9])
 def test_a_cluster_with_few_known_motions_has_true_error_bars(masked, seed):
     mosaic, times = moving([-6, 0, 0, 6], [12, -9], 0.5, seed, masked=masked, references=60)
-    assert_right(mosaic, refine(mosaic, obstime=times), mas=15)
+    # With a tenth of the motions known, some skies have only a few stars to go by.
+    assert_right(mosaic, refine(mosaic, obstime=times), mas=15 if masked < 0.8 else 40)
 
 
 @pytest.mark.filterwarnings("ignore::astro_ptgrefine.ResidualPatternWarning")

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.arrays import Index, Mask
+from ...core.matches import Links
 from ...core.pairs import quick_tree
 from ...core.segments import highest, ranges, total, where_highest
 from ...core.sphere import Array, dot, norm
@@ -99,6 +100,21 @@ def _variance_at(state: State, group: Index, position: Array) -> Array:
     assert state.solution
     covariances = state.solution.covariance, _THROUGH_OTHERS * state.solution.local_covariance
     return np.minimum(*(state.model.variance_at(c, group, position) for c in covariances))
+
+
+def matches_better_alone(grouped: tuple[Problem, State], free: tuple[Problem, State]) -> Mask:
+    """(frames,): chips that find twice the stars by themselves that they find in their group."""
+    together, alone = (_match_counts(*solved)[0] for solved in (grouped, free))
+    return alone >= 2 * together + ENOUGH_STARS
+
+
+def links_without(problem: Problem, state: State, chips: Mask) -> Links:
+    """The matches as links, for a survey in which these chips have been emptied."""
+    stays = ~np.append(chips, False)[problem.source_frame]
+    matches = state.matches.keeping(stays[state.matches.source])
+    source = (np.cumsum(stays) - 1)[matches.source]
+    row = np.flatnonzero(matches.star[1:] == matches.star[:-1])
+    return Links(source[row], source[row + 1], np.zeros(row.size))
 
 
 def should_have_matched(problem: Problem, state: State, locks_alone: Mask) -> Mask:

@@ -36,6 +36,8 @@ _MATCHES_PER_TERM = 2  # with fewer, a group leans on its priors
 # A wrong match pulls its star, and makes the others look wrong. So only those within this share of
 # the star's worst chi-square go at a time.
 _WORST_SHARE = 0.7
+_LOCK_TERMS = 4  # a lock is a shift, a twist and a scale
+_MOST_LEVERAGE = 0.5  # past this, a match counts for more at its own place than all the others do
 
 
 def add_links(problem: Problem, state: State, links: Links) -> State:
@@ -46,12 +48,36 @@ def add_links(problem: Problem, state: State, links: Links) -> State:
     extra_variance = np.zeros(problem.source_group.size)
     extra_variance[links.first] = extra_variance[links.second] = links.scatter / 2
     state = solve_robustly(problem, state.with_matches(problem, matches), extra_variance)
+    may_bend = len(state.matches) and state.model.terms.shape[1] > _LOCK_TERMS
+    if may_bend and (unchecked := _unchecked(problem, state, extra_variance)).any():
+        state = state.with_matches(problem, state.matches.keeping(~unchecked))
+        state = solve_robustly(problem, state, extra_variance)
     # That solution was under wide priors. A group of few stars is then so uncertain that matching
     # would let in a chance star, so the priors that have been learned are applied first.
     n_matches = np.bincount(problem.source_group[state.matches.source])[: state.group_set.size]
     if ((n_matches > 0) & (n_matches < _MATCHES_PER_TERM * state.model.terms.shape[1])).any():
         state = solve(problem, state)[0]
     return state
+
+
+def _unchecked(problem: Problem, state: State, extra_variance: Array) -> Mask:
+    """(matches,): links that lie so far from the rest of their group that nothing tests them.
+
+    Under a skew a lock holds only along a strip, and a link outside it is likely a chance star.
+    The model would bend to fit it and shut out the true ones. Matching finds a true link again.
+    The leverage is the variance of the solution at a match, over that of the match itself.
+    """
+    assert state.solution
+    matches = state.matches
+    rows = np.flatnonzero(matches.source < problem.n_detections)
+    source = matches.source[rows]
+    group, vector = problem.source_group[source], state.vectors[source]
+    variance = mean_variance(state.noise.ellipse[source]) + extra_variance[source]
+    leverage = state.model.variance_at(state.solution.local_covariance, group, vector) / variance
+    is_far = leverage > _MOST_LEVERAGE
+    unchecked = np.zeros(len(matches), bool)
+    unchecked[rows] = is_far & (total(group, ~is_far) >= _LOCK_TERMS)[group]
+    return unchecked
 
 
 def _may_move_far(problem: Problem, state: State, links: Links) -> Mask:
