@@ -293,8 +293,10 @@ def test_stars_are_not_exposed_by_the_errors_of_a_first_solution():
 
 
 def test_sets_whose_overlap_holds_only_cosmic_rays_both_stand(seed):
-    scene = {"stars": 16, "cosmic_rays": 160, "references": 0, "dither": 1}
+    scene = {"stars": 60, "cosmic_rays": 60, "references": 0, "dither": 1}
     both = joined(stack(4, seed, **scene), stack(4, seed + 50, **scene))
+    pairs = zip(both.catalogs, both.star_ids, strict=True)
+    both = replace(both, catalogs=[t[(ids < 0) | (abs(t["x"] - 128) < 42)] for t, ids in pairs])
     aside = {i: nudged(both.wcs[i], 180, 0) for i in range(4, 8)}
     assert refine(with_frames(both, "wcs", aside)).frames["refined"].all()
 

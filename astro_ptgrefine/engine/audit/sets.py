@@ -10,11 +10,13 @@ from ..search.boxes import Boxes
 from ..search.neighbours import foreign_neighbours
 from ..state import TIED, State
 from .bonds import frame_boxes
-from .reference import ENOUGH_STARS
 
 # Of the smaller frame's half-width. The input WCS may be wrong about an overlap as thin as this.
 _DOUBTFUL_EDGE = 0.2
 _NEIGHBOURS = 4
+# Stars that each of two frames has on the other. If four in five are usually found again, to miss
+# them all has a chance under 1 in 500.
+_ENOUGH_SHARED = 4
 
 
 def conflicting(problem: Problem, state: State, among: Mask) -> Mask:
@@ -32,7 +34,7 @@ def conflicting(problem: Problem, state: State, among: Mask) -> Mask:
     could_share = np.minimum(
         _stars_on(problem, state, boxes, a, b), _stars_on(problem, state, boxes, b, a)
     )
-    a, b = (frame_set[end[could_share >= ENOUGH_STARS]] for end in (a, b))
+    a, b = (frame_set[end[could_share >= _ENOUGH_SHARED]] for end in (a, b))
 
     n_sets = state.n_loose_sets + 1
     is_held = np.isin(np.arange(n_sets), [TIED, *frame_set[options.is_anchor]])
