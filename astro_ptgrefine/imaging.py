@@ -9,6 +9,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
+from .core.arrays import Detections
 from .core.tasks import run_tasks
 from .engine.outcome import Verdict
 from .extraction import extract_sources
@@ -17,6 +18,7 @@ from .inputs.keywords import RefineOptions, with_defaults
 from .inputs.options import label_codes
 from .inputs.sources import is_one_table
 from .io.images import ImageFrame
+from .io.images.masks import is_well_within
 from .report.status import about_width
 from .result import Refinement
 
@@ -81,7 +83,7 @@ def observe(
     sources, extracted, problems = found
     # A frame with a problem keeps its place in the list, as an empty frame with a borrowed WCS.
     borrowed = next(frame.wcs for i, frame in enumerate(frames) if i not in problems)
-    return read_observations(
+    observations = read_observations(
         sources,
         [borrowed if i in problems else frame.wcs for i, frame in enumerate(frames)],
         origin=options["origin"],
@@ -91,6 +93,18 @@ def observe(
         names=[frame.name for frame in frames],
         canonical=extracted,
     )
+    return replace(observations, detections=_outside_masks(observations.detections, frames))
+
+
+def _outside_masks(detections: Detections, frames: list[ImageFrame]) -> Detections:
+    """With the sources that lie well within the user's masks marked as unusable."""
+    usable = detections.usable.copy()
+    for i, frame in enumerate(frames):
+        if (excluded := frame.excluded()) is not None:
+            rows = np.arange(*np.searchsorted(detections.frame, [i, i + 1]))
+            rows = rows[usable[rows]]
+            usable[rows] = ~is_well_within(excluded, detections.pixel[rows])
+    return replace(detections, usable=usable)
 
 
 def with_header_defaults(

@@ -12,11 +12,11 @@ from .core.quiet import isolate_warnings
 from .core.tasks import check_executor
 from .inputs.frames import Observations, read_observations
 from .inputs.keywords import MatchOptions, RefineOptions, spelt_out, with_defaults
-from .inputs.kinds import ImageLike, ReferenceLike, Tables, WCSLike
+from .inputs.kinds import ImageLike, MaskLike, ReferenceLike, Tables, WCSLike
 from .inputs.options import frame_epochs
 from .inputs.request import check_options
 from .inputs.rules import MatchRules, match_pairs
-from .io.images import list_images
+from .io.images import list_images, with_masks
 from .report import warn
 from .result import Refinement
 
@@ -137,6 +137,7 @@ def refine_images(
     catalogs: Tables | None = None,
     fwhm: float | None = None,
     threshold: float | None = None,
+    mask: MaskLike | Iterable[MaskLike | None] | None = None,
     **options: Unpack[RefineOptions],
 ) -> Refinement:
     """Find the stars in some images, and refine their WCS.
@@ -157,6 +158,9 @@ def refine_images(
         frame's sources to be extracted.
     fwhm, threshold : float, optional
         As for `extract_sources`.
+    mask : array, path or regions, or a list of them, optional
+        What to leave out, such as a foreground or a bad corner: one mask for all frames, or one
+        or `None` for each. It applies to ``catalogs`` too. See :ref:`masks`.
 
     Returns
     -------
@@ -174,7 +178,7 @@ def refine_images(
     """
     options = with_defaults(options)
     check_executor(options["executor"])
-    frames = list_images(images)
+    frames = with_masks(list_images(images), mask)
     if not frames:
         raise ValueError("images is empty. Give at least one image.")
     check_options(options, len(frames), absolute=reference is not None)

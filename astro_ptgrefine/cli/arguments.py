@@ -171,6 +171,12 @@ def add_extraction_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SIGMA",
         help="the least signal-to-noise ratio of a source (default: 5)",
     )
+    group.add_argument(
+        "--mask",
+        metavar="FILE",
+        help="what to leave out of every image: a DS9 region file, or a FITS image that is not "
+        "zero there",
+    )
 
 
 def add_table_arguments(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:

@@ -134,6 +134,7 @@ def _refine(frames: list[ImageFrame], args: argparse.Namespace) -> Refinement:
             args.reference,
             fwhm=args.fwhm,
             threshold=args.threshold,
+            mask=args.mask,
             executor=executor,
             progress=not args.quiet,
             **options,
@@ -166,7 +167,12 @@ def _frame_number(name: str, frames: list[ImageFrame]) -> int:
 def _check_output(folder: Path, frames: list[ImageFrame], args: argparse.Namespace) -> int:
     """Refuse now what writing would refuse after the work. Returns the number of images."""
     check_writable(folder, "--output")
-    inputs = [*(frame.source for frame in frames), *(args.catalogs or []), args.reference]
+    inputs = [
+        *(frame.source for frame in frames),
+        *(args.catalogs or []),
+        args.reference,
+        args.mask,
+    ]
     real_inputs = real_paths(inputs)
     planned = planned_names(frames)
     for name, source in [*planned.items(), (FRAMES_TABLE, None)]:

@@ -9,8 +9,8 @@ from astropy.table import QTable
 from numpy.typing import ArrayLike, NDArray
 
 from ..core.quiet import isolate_warnings
-from ..inputs.kinds import ImageLike
-from ..io.images import ImageFrame, list_images
+from ..inputs.kinds import ImageLike, MaskLike
+from ..io.images import ImageFrame, list_images, with_masks
 from .measure import measure_sources
 
 _THRESHOLD = 5.0
@@ -22,7 +22,7 @@ def extract_sources(
     *,
     fwhm: float | None = None,
     threshold: float | None = None,
-    mask: ArrayLike | None = None,
+    mask: MaskLike | None = None,
     error: ArrayLike | None = None,
     gain: float | None = None,
     saturation: float | None = None,
@@ -41,8 +41,9 @@ def extract_sources(
         it to a factor of 1.6 either way, and stands in if there are too few stars to measure.
     threshold : float, optional
         The least flux of a source, in units of the sky's noise on that flux. By default 5.
-    mask : array of bool, optional
-        True at further pixels to leave out.
+    mask : array, path or regions, optional
+        Further pixels to leave out: those where an array or a FITS image is not zero, or those
+        within the shapes of a DS9 region file or of the ``regions`` package.
     error : array or float, optional
         The 1 sigma uncertainty of the pixels, in place of the image's own. It is rescaled to the
         noise that the sky is seen to have.
@@ -76,16 +77,15 @@ def extract_sources(
     threshold = _positive(threshold, "threshold", "a signal-to-noise ratio")
     gain = _positive(gain, "gain", "a number of electrons for each unit of the image")
     saturation = _positive(saturation, "saturation", "a pixel value")
-    frame = _one_frame(image)
+    (frame,) = with_masks([_one_frame(image)], mask)
     pixels = frame.load()
     if fwhm is not None and not 0.5 <= fwhm <= min(pixels.data.shape) / 2:
         raise ValueError(
             f"fwhm must be from 0.5 pixels to half the size of {frame.name}; got {fwhm}."
         )
     bad = pixels.mask
-    if mask is not None:
-        bad = _like_image(mask, "mask", pixels.data.shape, frame.name) != 0
-        bad = bad if pixels.mask is None else bad | pixels.mask
+    if (excluded := frame.excluded()) is not None:
+        bad = excluded if bad is None else bad | excluded
     sigma = pixels.error
     if error is not None:
         sigma = _like_image(error, "error", pixels.data.shape, frame.name).astype(float)

@@ -31,6 +31,16 @@ class DataFrameLike(Protocol):
     def iloc(self) -> object: ...
 
 
+class Region(Protocol):
+    """A shape from the ``regions`` package, which is optional."""
+
+    @property
+    def meta(self) -> object: ...
+
+    @property
+    def visual(self) -> object: ...
+
+
 PathLike: TypeAlias = str | os.PathLike[str]
 TableLike: TypeAlias = (
     Table
@@ -52,6 +62,7 @@ ReferenceLike: TypeAlias = TableLike | SkyCoord
 ImageLike: TypeAlias = (
     PathLike | fits.HDUList | fits.PrimaryHDU | fits.ImageHDU | NDData | np.ndarray
 )
+MaskLike: TypeAlias = ArrayLike | ImageLike | Region | Iterable[Region]
 TimeLike: TypeAlias = Time | str | Iterable[Time | str]
 Labels: TypeAlias = Iterable[Hashable]
 # Frames by their numbers, or by a mask.

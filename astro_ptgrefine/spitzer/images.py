@@ -89,6 +89,8 @@ def _read_image(name: str, table: str) -> Image:
         )
     if frame.problem or frame.hdu is None:
         raise ValueError(frame.problem)
+    if np.prod(frame.shape) > np.prod(frame.image_shape):
+        raise ValueError(f"{name} is a cube. Combine its planes, or use the ptgrefine command.")
     with quietly(), open_fits(Path(name)) as hdus:
         header = hdus[frame.hdu].header
     wcs = FitsAdapter(frame.wcs, name)

@@ -168,8 +168,9 @@ def test_warnings_point_at_the_caller():
 def test_an_unusable_image_keeps_its_gwcs():
     pytest.importorskip("gwcs")
     mosaic, wcs = simulate_mosaic(2, 1), make_gwcs()
-    with pytest.warns(NotRefinedWarning, match="1 of 3.*cube"):
-        result = refine_images([*mosaic.render(), NDData(np.zeros((3, 20, 20)), wcs=wcs)])
+    dark = NDData(np.zeros((20, 20)), wcs=wcs, meta={"IMAGETYP": "DARK"})
+    with pytest.warns(NotRefinedWarning, match="1 of 3.*dark"):
+        result = refine_images([*mosaic.render(), dark])
     assert result.wcs[2] is not wcs
     assert result.wcs[2](3, 4) == wcs(3, 4)
 

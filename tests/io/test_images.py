@@ -183,7 +183,9 @@ def test_each_bad_input_says_what_is_wrong(tmp_path):
         tmp_path / "bare.fits": "lacks",
         save(tmp_path / "hours.fits", CRVAL1="10:00:00"): "lacks",
         save(tmp_path / "zero.fits", CD1_1=0, CD1_2=0, CD2_1=0, CD2_2=0): "lacks",
-        save(tmp_path / "cube.fits", np.ones((3, 4, 5))): "is a cube (5 x 4 x 3)",
+        save(tmp_path / "dark.fits", IMAGETYP="Dark Frame"): "a dark, bias or flat frame",
+        save(tmp_path / "renamed.fits", PRODTYPE="wtmap"): "weight or mask image",
+        save(tmp_path / "c4d_130901_041500_ood_g_v1.fits"): "uncertainty or mask",
         save(tmp_path / "line.fits", np.ones(5)): "not a 2-D image",
         save(tmp_path / "slit.fits", np.ones((4, 1, 5)), kind="degenerate"): "not both on the sky",
         save(tmp_path / "flat.fits", CTYPE1="X", CTYPE2="Y"): "celestial",
@@ -235,7 +237,7 @@ def test_the_spitzer_archive(real_data):
     folder = real_data / "irac" / "archive"
     frame, cube = list_images(sorted(folder.glob("SPITZER*")))
     assert (frame.name, frame.problem) == (CBCD, None)
-    assert "cube (32 x 32 x 64)" in cube.problem
+    assert (cube.problem, cube.load().data.shape) == (None, (32, 32))
     assert frame.epoch == pytest.approx(2013.9517, abs=1e-4)
     assert frame.twist_sigma == pytest.approx(np.radians(fits.getval(folder / CBCD, "UNCRTPA")))
     pixels = frame.load()

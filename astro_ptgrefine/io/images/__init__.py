@@ -2,6 +2,7 @@
 
 from .frame import ImageFrame
 from .listing import MAX_PIXELS, list_images
+from .masks import with_masks
 from .pixels import Pixels
 
-__all__ = ["MAX_PIXELS", "ImageFrame", "Pixels", "list_images"]
+__all__ = ["MAX_PIXELS", "ImageFrame", "Pixels", "list_images", "with_masks"]

@@ -12,9 +12,12 @@ import numpy as np
 from astropy.io import fits
 from astropy.nddata import NDData, StdDevUncertainty
 
+from ...core.arrays import Mask
 from ...wcs.reading import card_value, last_line, quietly
+from ..tables.outlines import covered
+from .flags import read_flags
 from .keywords import Keywords
-from .pixels import Pixels, assemble, fatal_flags
+from .pixels import Pixels, assemble
 from .roles import find_planes
 
 # The HDUs of a file that the caller opened are read on demand, all through one file position.
@@ -39,15 +42,28 @@ class ImageFrame:
     twist_sigma: float = math.nan
     extensions: dict[str, int] = field(default_factory=dict)  # of uncertainty and quality, by role
     files: dict[str, Path] = field(default_factory=dict)  # the same, in files of their own
+    shape: tuple[int, ...] = ()  # of the stored array
+    axes: tuple[int, int] = (0, 1)  # of that array: those that lie on the sky, y and x
+    user_mask: Mask | tuple[Any, ...] | None = field(default=None, repr=False)  # or pixel regions
+
+    @property
+    def image_shape(self) -> tuple[int, int]:
+        return self.shape[self.axes[0]], self.shape[self.axes[1]]
+
+    def excluded(self) -> Mask | None:
+        """The pixels that the user's mask covers."""
+        if isinstance(self.user_mask, tuple):
+            return covered(self.user_mask, self.image_shape)
+        return None if self.user_mask is None else np.broadcast_to(self.user_mask, self.image_shape)
 
     def load(self) -> Pixels:
         """Read the pixels. Raises `OSError` or `ValueError`, naming the frame, if that fails."""
         if not self.has_pixels:
             raise ValueError(self.problem)
         if isinstance(self.source, NDData):
-            return _load_nddata(self.source)
+            return _load_nddata(self.source, self.axes)
         if isinstance(self.source, np.ndarray):
-            return assemble(self.source, {}, Keywords({}), "")
+            return assemble(self.source, {}, Keywords({}), "", self.axes)
         try:
             with quietly(), ExitStack() as stack:
                 if not isinstance(self.source, Path):
@@ -79,10 +95,10 @@ class ImageFrame:
             if len(alike) == 1 or self.hdu in alike:
                 extras[role] = others[alike[0] if len(alike) == 1 else self.hdu].data
         extras |= {role: hdus[index].data for role, index in self.extensions.items()}
-        if "quality" in extras:
-            own = Keywords(hdus[self.extensions["quality"]].header, hdus[0].header)
-            extras["quality"] = fatal_flags(extras["quality"], own)
-        return assemble(raw, extras, keywords, str(keywords.get("BUNIT", "")))
+        if "quality" in self.extensions:
+            own = Keywords(hdus[self.extensions["quality"]].header, hdu.header, hdus[0].header)
+            extras |= read_flags(extras["quality"], own)
+        return assemble(raw, extras, keywords, str(keywords.get("BUNIT", "")), self.axes)
 
 
 @contextmanager
@@ -92,7 +108,7 @@ def open_fits(path: Path) -> Iterator[fits.HDUList]:
         yield hdus
 
 
-def _load_nddata(image: NDData) -> Pixels:
+def _load_nddata(image: NDData, axes: tuple[int, int]) -> Pixels:
     extras = {}
     if image.mask is not None:
         extras["quality"] = np.broadcast_to(image.mask, image.data.shape)
@@ -103,4 +119,4 @@ def _load_nddata(image: NDData) -> Pixels:
         extras["sigma"] = np.broadcast_to(sigma.array * scale, image.data.shape)
     keywords = Keywords(image.meta)
     unit = str(image.unit or keywords.get("BUNIT", ""))
-    return assemble(np.asanyarray(image.data), extras, keywords, unit)
+    return assemble(np.asanyarray(image.data), extras, keywords, unit, axes)

@@ -13,6 +13,13 @@ _CHIP_KEYS = (
     *("CHIP", "CHIPID", "CHIPNAME", "DET-ID", "DETNUM", "CAMNUM", "CAMCOL", "ESO DET CHIP ID"),
 )
 _SATURATION_KEYS = ("SATURATE", "SATURVAL", "SATLEVEL", "SATURLEV", "SAT_LEV")
+_KIND_KEYS = (
+    *("IMAGETYP", "OBSTYPE", "OBS-TYPE", "FRAME", "FRAMETYP", "IMGTYPE", "DATA-TYP", "EXPTYPE"),
+    *("EXP_TYPE", "ESO DPR TYPE"),
+)
+_CALIBRATION = re.compile(r"(master|dome|sky|twi|twilight|lamp)?(dark|bias|zero|flat)+(s|field)?")
+_OF_THE_SKY = {"light", "object", "science", "subtracted", "corrected", "fielded"}
+_BAYER = re.compile(r"RGGB|BGGR|GRBG|GBRG")
 _COUNTS = re.compile(r"|adus?|dn|counts?|ct|data ?values?")
 _ELECTRONS = re.compile(r"(electrons?|e-?)(?P<rate>\s*/\s*s(ec(ond)?)?| s-1)?")
 
@@ -55,6 +62,18 @@ class Keywords:
             return math.nan
         angle = u.Unit(str(unit).strip().lower() or "deg", parse_strict="silent")
         return value * float((angle if angle.is_equivalent(u.rad) else u.deg).to(u.rad))
+
+    def calibration(self) -> str | None:
+        """For a dark, bias or flat frame, the card that says so."""
+        for key in _KIND_KEYS:
+            words = re.findall("[a-z]+", (value := str(self.get(key, "")).strip()).lower())
+            if any(map(_CALIBRATION.fullmatch, words)) and _OF_THE_SKY.isdisjoint(words):
+                return f"{key} = '{value}'"
+        return None
+
+    def is_bayer(self) -> bool:
+        cards = (self.get(key, "") for key in ("BAYERPAT", "COLORTYP", "FILTER"))
+        return any(_BAYER.fullmatch(str(value).strip().upper()) for value in cards)
 
     def saturation(self) -> float | None:
         return self.positive(*_SATURATION_KEYS)

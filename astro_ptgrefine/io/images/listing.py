@@ -28,10 +28,10 @@ from ..raw_fits import RawReader, UnreadableFileError
 from . import roles
 from .frame import OPEN_HDUS_LOCK, ImageFrame, open_fits
 from .keywords import Keywords
-from .pixels import plane_shape
 
 MAX_PIXELS = 16_384**2
 
+_MOST_COLOURS = 4  # RGB and alpha
 _HDU = (fits.PrimaryHDU, fits.hdu.base.ExtensionHDU)
 _IN_MEMORY = (fits.HDUList, *_HDU, NDData, np.ndarray)
 _SCALE_KEYS = ("CDELT", "CD1_", "CD2_", "CD00", "PC1_", "PC2_", "PC00")
@@ -144,6 +144,9 @@ def _from_nddata(frame: ImageFrame) -> ImageFrame:
 def _from_hdus(frame: ImageFrame, hdus: Any) -> list[ImageFrame]:
     planes = roles.find_planes(hdus)
     science = roles.science_planes(planes)
+    if roles.is_marked_as_companion(hdus[0].header):
+        problem = f"{frame.name} is a weight or mask image, by its PRODTYPE. Give its science file."
+        return [replace(frame, problem=problem)]
     if not science:
         problem = f"{frame.name} holds no science image. Leave it out, or name its extension SCI."
         return [replace(frame, problem=problem)]
@@ -180,22 +183,32 @@ def described(
     hdus: fits.HDUList | None = None,
 ) -> ImageFrame:
     """Add what the header tells. ``wcs`` is a WCS, a header that should hold one, or None."""
-    problem = _shape_problem(frame.name, shape)
+    adapter, wcs_problem, wcs_axes = None, None, [0, 1]
+    try:
+        adapter = wrap_wcs(_frame_wcs(wcs, hdus, shape, frame.name), frame.name)
+        wcs_axes = getattr(adapter, "axes", wcs_axes)
+    except (TypeError, ValueError) as error:
+        wcs_problem = str(error)
+    has_every_axis = adapter is not None and adapter.original.pixel_n_dim >= len(shape)
+    axes = _sky_axes(shape, wcs_axes if has_every_axis else None)
+    image_shape = tuple(shape[axis] for axis in axes if 0 <= axis < len(shape))
+    problem = _shape_problem(frame.name, shape, image_shape)
     frame = replace(
         frame,
         has_pixels=problem is None,
-        detector=keywords.detector(extension, plane_shape(shape)),
+        shape=shape,
+        axes=axes,
+        detector=keywords.detector(extension, image_shape),
         epoch=header_epoch(*map(Keywords, keywords.headers)),
         twist_sigma=keywords.sigma("UNCRTPA"),
     )
-    try:
-        adapter = wrap_wcs(_frame_wcs(wcs, hdus, shape, frame.name), frame.name)
-    except (TypeError, ValueError) as error:
-        return replace(frame, problem=problem or str(error))
-    axes = getattr(adapter, "axes", [0, 1])
-    if len(shape) > 2 and any(n > 1 for axis, n in enumerate(shape[::-1]) if axis not in axes):
-        problem = problem or f"The two axes of {frame.name} are not both on the sky. Leave it out."
-    east, north = (_axis_sigma(keywords, adapter.original, axis) for axis in axes)
+    if card := keywords.calibration():
+        problem = f"{frame.name} is a dark, bias or flat frame ({card}), so it is left alone."
+    if adapter is None:
+        return replace(frame, problem=problem or wcs_problem)
+    if frame.has_pixels and not has_every_axis and isinstance(adapter.original, WCS):
+        adapter.original.pixel_shape = (*image_shape[::-1], *adapter.original.pixel_shape[2:])
+    east, north = (_axis_sigma(keywords, adapter.original, axis) for axis in wcs_axes)
     return replace(
         frame,
         wcs=adapter.original,
@@ -215,16 +228,22 @@ def _axis_sigma(keywords: Keywords, wcs: Any, axis: int) -> float:
     return keywords.sigma(key, keywords.get(f"CUNIT{axis + 1}", "deg"))
 
 
-def _shape_problem(name: str, shape: tuple[int, ...]) -> str | None:
-    size = " x ".join(map(str, shape[::-1]))
-    if len(plane_shape(shape)) > 2:
-        return (
-            f"{name} is a cube ({size}), whose planes share one WCS. Combine the planes, or take "
-            "one, and give that 2-D image."
-        )
+def _sky_axes(shape: tuple[int, ...], wcs_axes: list[int] | None) -> tuple[int, int]:
+    """The array's axes y and x. Unless a WCS tells, the last two that are not ones of colours."""
+    if wcs_axes is not None:
+        return len(shape) - 1 - max(wcs_axes), len(shape) - 1 - min(wcs_axes)
+    long = [axis for axis, length in enumerate(shape) if length > _MOST_COLOURS]
+    y, x = long[-2:] if len(long) >= 2 else (len(shape) - 2, len(shape) - 1)
+    return y, x
+
+
+def _shape_problem(name: str, shape: tuple[int, ...], image_shape: tuple[int, ...]) -> str | None:
+    size = " x ".join(map(str, image_shape[::-1]))
     if len(shape) < 2 or 0 in shape:
         return f"{name} is not a 2-D image: its shape is {shape}. Leave it out."
-    if math.prod(shape) > MAX_PIXELS:
+    if len(image_shape) < 2 or (1 in image_shape and math.prod(shape) > math.prod(image_shape)):
+        return f"The two axes of {name} are not both on the sky. Leave it out."
+    if math.prod(image_shape) > MAX_PIXELS:
         return (
             f"{name} has {size} pixels, and the limit is {MAX_PIXELS:,} (16,384 squared). Cut it "
             "into tiles, or give a source table of it to refine_pointing."

@@ -1,5 +1,7 @@
 """Pixel values with their mask and errors, whatever the conventions they came in."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,14 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...core.arrays import Mask
+from .cubes import combine
+from .flags import spitzer_flags
 from .keywords import Keywords
 
 Image = NDArray[np.floating]
 
-# Where a quality image also has flags for pixels that are fine, these are the fatal ones.
-_SPITZER_FATAL = 32520  # bits 3 and 8 to 14, as the Spitzer Science Center advises
-_DO_NOT_USE = 1  # JWST and Roman
-_RUBIN_FATAL = ("BAD", "SAT", "CR", "INTRP", "NO_DATA")
 _SAMPLE = 20_000  # pixels
 _FAR_BELOW_SKY = 8  # standard deviations
 
@@ -28,16 +28,38 @@ class Pixels:
     error: Image | None = None  # 1 sigma
     saturation: float | None = None
     gain: float | None = None  # electrons for each unit of `data`
+    doubtful: Mask | None = None  # flagged as cosmic rays, perhaps wrongly
+    is_bayer: bool = False  # under a mosaic of colour filters, by its header
 
 
-def assemble(raw: Any, extras: dict[str, Any], keywords: Keywords, unit: str) -> Pixels:
-    """Combine an image with ``extras``, the arrays that describe it, by role."""
+def assemble(
+    raw: Any, extras: dict[str, Any], keywords: Keywords, unit: str, axes: tuple[int, int]
+) -> Pixels:
+    """Combine an image with ``extras``, the arrays that describe it, by role.
+
+    ``axes`` are those that lie on the sky. The planes along any others are averaged.
+    """
+    raw = np.moveaxis(raw, axes, (-2, -1))
+    extras = {role: np.moveaxis(values, axes, (-2, -1)) for role, values in extras.items()}
+
+    def planes() -> Iterator[Pixels]:
+        for index in np.ndindex(raw.shape[:-2]):
+            own = {role: values[index] for role, values in extras.items()}
+            yield _one_plane(raw[index], own, keywords, unit)
+
+    if math.prod(raw.shape[:-2]) == 1:
+        return next(planes())
+    data, bad = combine(planes(), planes())
+    return Pixels(data, bad if bad.any() else None)
+
+
+def _one_plane(raw: Any, extras: dict[str, Any], keywords: Keywords, unit: str) -> Pixels:
     data = _plane(np.ma.getdata(raw), copy=True)
-    bad = ~np.isfinite(data) | np.ma.getmaskarray(raw).reshape(data.shape)
+    bad = ~np.isfinite(data) | np.ma.getmaskarray(raw)
     if "quality" in extras:
-        bad |= np.reshape(extras["quality"], data.shape) != 0
+        bad |= extras["quality"] != 0
     if "spitzer mask" in extras:
-        bad |= np.reshape(extras["spitzer mask"], data.shape).astype(int) & _SPITZER_FATAL != 0
+        bad |= spitzer_flags(extras["spitzer mask"]) != 0
     if "weight" in extras:  # its scale is arbitrary, so it gives no errors
         bad |= ~(_plane(extras["weight"]) > 0)
     error = _error(extras)
@@ -51,35 +73,15 @@ def assemble(raw: Any, extras: dict[str, Any], keywords: Keywords, unit: str) ->
         saturation = None  # left over from before the pixels were rescaled
     if raw.dtype.kind in "iu" and raw.dtype.itemsize <= 2:
         saturation = min(saturation or np.inf, float(np.iinfo(raw.dtype).max))
-    return Pixels(data, bad if bad.any() else None, error, saturation, keywords.gain(unit))
-
-
-def fatal_flags(flags: Any, keywords: Keywords) -> Any:
-    """A quality image without the flags that are only for information."""
-    if flags.dtype.kind not in "iu":
-        return flags
-    if str(keywords.get("TELESCOP", "")).strip().upper() in ("JWST", "ROMAN"):
-        return flags & _DO_NOT_USE
-    if keywords.get("MP_DETECTED") is not None:
-        bits = (keywords.get(f"MP_{name}") for name in _RUBIN_FATAL)
-        return flags.astype(np.int64) & sum(1 << bit for bit in bits if bit is not None)
-    return flags
+    doubtful = extras["doubtful"] != 0 if np.any(extras.get("doubtful")) else None
+    mask = bad if bad.any() else None
+    return Pixels(data, mask, error, saturation, keywords.gain(unit), doubtful, keywords.is_bayer())
 
 
 def _plane(values: Any, copy: bool | None = None) -> Image:
-    """Native floats, no wider than the values need, without axes of length 1."""
+    """Native floats, no wider than the values need."""
     values = np.asarray(values)
-    if values.ndim > 2:
-        values = values.reshape(plane_shape(values.shape))
     return np.array(values, np.result_type(values.dtype, np.float32), copy=copy, order="C")
-
-
-def plane_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape without the surplus axes of length 1."""
-    while len(shape) > 2 and 1 in shape:
-        first = shape.index(1)
-        shape = shape[:first] + shape[first + 1 :]
-    return shape
 
 
 def _error(extras: dict[str, Any]) -> Image | None:

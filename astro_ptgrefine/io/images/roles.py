@@ -30,6 +30,9 @@ _BESIDE = [
     ("_bcd", "_bimsk", "spitzer mask"),
     ("", ".weight", "weight"),
 ]
+# NOIRLab's pipelines put the kind of a product inside its name, as in c4d_..._ooi_g_v1.fits.fz.
+_NOIRLAB = re.compile(r"(?<=_o[opsk])[idwe](?=_|$)")
+_NOIRLAB_ROLES = {"d": "quality", "w": "weight", "e": "other"}
 _FITS_SUFFIX = re.compile(r"(\.(fits?|fts))?(\.(gz|bz2|xz|fz|zip))*$", re.IGNORECASE)
 
 
@@ -114,8 +117,21 @@ def files_beside(path: Path) -> dict[str, Path]:
         for own, theirs, role in _BESIDE
         if stem.endswith(own)
     ]
+    if (kind := _NOIRLAB.search(stem)) and kind[0] == "i":
+        candidates += [
+            (role, path.with_name(_NOIRLAB.sub(letter, stem) + suffix))
+            for letter, role in _NOIRLAB_ROLES.items()
+        ]
     return {role: other for role, other in candidates if other.is_file()}
 
 
 def is_named_as_companion(path: Path) -> bool:
-    return split_suffix(path.name)[0].endswith(tuple(theirs for _, theirs, _ in _BESIDE))
+    stem = split_suffix(path.name)[0]
+    if kind := _NOIRLAB.search(stem):
+        return kind[0] != "i"
+    return stem.endswith(tuple(theirs for _, theirs, _ in _BESIDE))
+
+
+def is_marked_as_companion(header: fits.Header) -> bool:
+    """By the primary header, for a file that has been renamed."""
+    return str(card_value(header, "PRODTYPE")).strip().lower() in ("dqmask", "wtmap", "expmap")

@@ -1,6 +1,7 @@
 """DS9 region lists, read as the centres of their shapes."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 from astropy.coordinates import FK4, FK5, BarycentricMeanEcliptic, Galactic
@@ -10,7 +11,7 @@ from ...core.sphere import to_angles
 from ...inputs.columns.angles import parse_sexagesimal
 from ...inputs.columns.sky import icrs_vectors
 
-_SKY = {
+SKY_SYSTEMS = {
     "icrs": None,
     "fk5": FK5,
     "j2000": FK5,
@@ -19,7 +20,7 @@ _SKY = {
     "galactic": Galactic,
     "ecliptic": BarycentricMeanEcliptic,
 }
-_PIXELS = ("image", "physical")
+PIXEL_SYSTEMS = ("image", "physical")
 _OTHER_SYSTEMS = re.compile(r"linear|amplifier|detector|wcs[a-z0]?")
 _CENTRED = r"(?:(?:circle|box|diamond|cross|x|arrow|boxcircle) +)?point|circle|annulus|ellipse|box"
 _SHAPE = re.compile(rf"([+-]?) *({_CENTRED})\b[ (]*([^ ,()]+)[ ,]+([^ ,()]+)")
@@ -34,41 +35,49 @@ def is_region_list(lines: list[str]) -> bool:
     return any(re.match(rf"(\w+ *; *)?[+-]?({_CENTRED}) *\(", s.strip().lower()) for s in lines)
 
 
-def region_table(lines: list[str]) -> Table:
-    """ICRS ``ra`` and ``dec``; or ``X_IMAGE`` and ``Y_IMAGE``, which count from 1 as DS9 does."""
-    system, centres = None, []
+def commands(lines: list[str]) -> Iterator[tuple[int, str | None, str]]:
+    """Each command in lower case, after its line's number and the coordinate system in force."""
+    system = None
     for number, line in enumerate(lines, 1):
         for command in re.sub(r"\{.*?\}", "", line).partition("#")[0].lower().split(";"):
             command = " ".join(command.split())
-            if command in _SKY or command in _PIXELS:
+            if command in SKY_SYSTEMS or command in PIXEL_SYSTEMS:
                 system = command
             elif _OTHER_SYSTEMS.fullmatch(command):
                 raise ValueError(f"Line {number} sets {command!r} coordinates. Save it in ICRS.")
-            elif shape := _SHAPE.match(command):
-                if shape[1] != "-":  # a minus sign marks an area to leave out
-                    centres.append(_centre(shape[3], shape[4], system, number, command))
-            elif command and not _UNCENTRED.match(command) and (centres or "(" in command):
-                raise ValueError(f"Line {number} is not a DS9 region: {command[:60]!r}.")
+            elif command:
+                yield number, system, command
+
+
+def region_table(lines: list[str]) -> Table:
+    """ICRS ``ra`` and ``dec``; or ``X_IMAGE`` and ``Y_IMAGE``, which count from 1 as DS9 does."""
+    centres = []
+    for number, system, command in commands(lines):
+        if shape := _SHAPE.match(command):
+            if shape[1] != "-":  # a minus sign marks an area to leave out
+                centres.append(position(shape[3], shape[4], system, number, command))
+        elif not _UNCENTRED.match(command) and (centres or "(" in command):
+            raise ValueError(f"Line {number} is not a DS9 region: {command[:60]!r}.")
     systems = np.array([centre[0] for centre in centres], str)
     first, second = np.array([centre[1:] for centre in centres], float).reshape(-1, 2).T
-    in_pixels = np.isin(systems, _PIXELS)
+    in_pixels = np.isin(systems, PIXEL_SYSTEMS)
     if in_pixels.any():
         if not in_pixels.all():
             raise ValueError("It mixes regions in pixels with regions on the sky. Save it in ICRS.")
         return Table({"X_IMAGE": first, "Y_IMAGE": second})
-    for name, frame in _SKY.items():
+    for name, frame in SKY_SYSTEMS.items():
         if frame is not None and (rows := systems == name).any():
             first[rows], second[rows] = to_angles(icrs_vectors(first[rows], second[rows], frame()))
     return Table({"ra": first, "dec": second}, units=["deg", "deg"], meta={"RADESYS": "ICRS"})
 
 
-def _centre(
+def position(
     first: str, second: str, system: str | None, number: int, command: str
 ) -> tuple[str, float, float]:
     if command.count("(") != command.count(")"):
         raise ValueError(f"Line {number} is cut short: {command[:60]!r}.")
     if re.search("[dhr:]", first):  # only sky positions are written so
-        system = system if system in _SKY else "icrs"
+        system = system if system in SKY_SYSTEMS else "icrs"
     elif first[-1] in "ip" or system is None:
         system = "image"
     try:
