@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Unpack
 
+import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
@@ -69,6 +70,10 @@ def refine_pointing(
         times ``twist_sigma`` if that is more.
     obstime : `~astropy.time.Time`, optional
         The time of all frames or of each, for proper motions. By default, that of each WCS.
+    observer : `~astropy.units.Quantity` or `~astropy.coordinates.SkyCoord`, optional
+        For parallaxes, where a spacecraft was: x, y and z from the barycentre, for all frames or
+        for each. By default, from the header or the table's ``meta``, or else the Earth. See
+        :ref:`observers`.
     origin : {0, 1}, optional
         The coordinate of the centre of the first pixel. By default, that of the table's maker.
     columns, reference_columns : dict, optional
@@ -188,6 +193,8 @@ def refine_images(
     found = imaging.gather_sources(frames, catalogs, fwhm, threshold, options)
     observations = imaging.observe(frames, found, options)
     options = imaging.with_header_defaults(options, frames, found.problems)
+    if options["observer"] is None:
+        options["observer"] = [frame.observer for frame in frames] * u.au
     result, remarks = pipeline.run(observations, stars, options)
     result = imaging.with_images(result, frames, found, fwhm)
     warn.raise_all([*remarks, *warn.about_frames(result.frames, options["anchor"])])

@@ -87,8 +87,10 @@ class Reference(Rows):
     epoch: Array
     motion: Array  # (n, 3), per year
     motion_variance: Array  # per axis; zero where a motion comes without an error
+    parallax: Array
+    parallax_variance: Array  # zero where a parallax comes without an error
 
     @classmethod
     def empty(cls) -> Self:
         one, three = np.zeros(0), np.zeros((0, 3))
-        return cls(np.zeros(0, np.intp), three, three, one, one, three, one)
+        return cls(np.zeros(0, np.intp), three, three, one, one, three, one, one, one)

@@ -42,6 +42,7 @@ class FrameOptions(Rows):
     detector: Index
     prior: Array  # (n, 3): sigma east, north and in twist; NaN where none was given
     is_anchor: Mask
+    observer: Array  # (n, 3): in au from the barycentre; NaN for a frame that has no date
 
 
 @dataclass(frozen=True)

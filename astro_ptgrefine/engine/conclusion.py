@@ -59,6 +59,7 @@ def conclude(
     is_kept = refined[problem.source_frame[state.matches.source[state.matches.first]]]
     rows = is_kept[state.matches.star]
     matches = _matches(problem, state).take(rows)
+    freedom = round(2 * solution.residuals.freedom[rows].sum())
     above = survey.frames.bounds.mean(axis=1) + np.array([0, 1])
     above_vector = normalized(survey.frames.centre + survey.frames.jacobian[:, 1])
     frames = replace(
@@ -78,7 +79,7 @@ def conclude(
         diagnoses,
         matches,
         float(solution.residuals.chi2[rows].sum()),
-        max(2 * int(rows.sum() - is_kept.sum()) - _n_unknowns(problem, state, verdict), 0),
+        max(freedom - _n_unknowns(problem, state, verdict), 0),
         covariance,
         model if settings.n_terms > TERMS["rigid"] or model.distortion else None,
     )

@@ -1,15 +1,27 @@
-"""Proper motions: every measurement of a star is brought to the middle epoch of the frames."""
+"""What the input says of how stars move: the dates, and the reference's motions and parallaxes.
+
+With these, every measurement of a star is brought to the middle epoch of the frames, as seen from
+their mean place. The rest of a star's motion is fitted if the frames span enough time; see
+solve/tracks.py. Otherwise it is only allowed for, by `drift`.
+"""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Index, Mask, Reference
+from ..core.ellipses import mean_variance
 from ..core.matches import Matches
 from ..core.segments import medians, total
 from ..core.sphere import Array, dot, normalized
 from ..core.survey import Survey
+from ..core.tracks import MAS
 
+DRIFT = 20 * MAS  # a year: that of a near cluster, or of a field's faster stars
+# Motions are fitted if that drift, over the span of the dates, is this share of a good centroid's
+# error. That is the error of this quantile of the detections, or these pixels if none is given.
+_NOTICED_SHARE, _GOOD_QUANTILE, _GOOD_PIXELS = 0.5, 0.1, 0.02
 _ENOUGH_KNOWN = 5  # motions on a frame, to tell what its unknown ones are like
 _FASTEST_SHARE = 0.05  # of the stars, which say little about the rest
 # A drift that all stars share is to count as an error of about a third of its size at most, so
@@ -21,63 +33,139 @@ _SHARED_DRIFT_FACTOR = 10
 class Motions:
     """What is known of the stars' motions. Arrays over entries follow the reference."""
 
-    reference: Reference  # moved to the middle epoch
+    are_fitted: bool
+    reference: Reference  # moved to the middle epoch, and seen from `viewpoint`
     years: Array  # (frames,): after the middle epoch; zero where not known
+    viewpoint: Array  # (3,): the observers' mean place, in au from the barycentre
+    observer: Array  # (frames, 3): from there; zero where not known
     motion: Array  # (entries, 3): per year; zero where not known
     is_known: Mask  # (entries,)
     age: Array  # (entries,): years from the entry's own epoch to the middle epoch
     variance: Array  # (entries,): of `motion` per axis, or `typical_variance` where not known
     typical_variance: float  # per axis, of the known motions about zero
+    parallax: Array  # (entries,): zero where not known
+    has_parallax: Mask  # (entries,)
+    parallax_variance: Array  # (entries,): zero where not known
 
     @property
     def epoch_variance(self) -> Array:
         """(entries,): what the move to the middle epoch adds to the variance per axis."""
-        return self.variance * self.age**2
+        return self.variance * self.age**2 + self.parallax_variance / 2
+
+    def steps(self, entry: Index, frame: Index) -> Array:
+        """(n, 3): from where `reference` has these entries to where these frames see them."""
+        step = self.motion.take(entry, 0) * self.years[frame, None]
+        if self.has_parallax.any() and self.observer.any():
+            vector, observer = self.reference.vector.take(entry, 0), self.observer.take(frame, 0)
+            step += parallax_step(vector, self.parallax[entry], observer)
+        return step
+
+    @staticmethod
+    def of_entries(marks: Mask, entry: Index) -> Mask:
+        """The (entries,) marks of some entries, with False for an entry of -1."""
+        return np.append(marks, False)[entry]
+
+
+class Timeline(NamedTuple):
+    """When and from where each of some matches was measured, as in `Motions`."""
+
+    entry: Index  # (stars,): in the reference, or -1
+    years: Array  # (rows,)
+    observer: Array  # (rows, 3)
+
+
+def parallax_step(vector: Array, parallax: Array, observer: Array) -> Array:
+    """(n, 3): how stars in (n, 3) directions shift when the observer moves by (n, 3) or (3,) au."""
+    return parallax[:, None] * (vector * dot(vector, observer)[:, None] - observer)
 
 
 def motions_of(survey: Survey) -> Motions:
-    """Without both motions and dates, no star moves."""
+    """Without dates, no star moves."""
     reference, epoch = survey.reference, survey.frames.epoch
-    is_known = np.isfinite(reference.motion[:, 0] + reference.epoch) & np.isfinite(epoch).any()
-    motion, zeros = np.where(is_known[:, None], reference.motion, 0.0), np.zeros(len(reference))
-    if not is_known.any():
-        return Motions(reference, np.zeros(epoch.size), motion, is_known, zeros, zeros, 0.0)
-    middle = np.nanmedian(epoch)
-    age = middle - reference.epoch
-    age = np.where(np.isfinite(age), age, np.median(age[is_known]))
-    speed2 = dot(motion, motion)[is_known]
-    typical = float(np.minimum(speed2, np.quantile(speed2, 1 - _FASTEST_SHARE)).mean() / 2)
+    is_dated = np.isfinite(epoch)
+    middle = np.median(epoch[is_dated]) if is_dated.any() else np.nan
+    viewpoint = survey.options.observer[is_dated].sum(axis=0) / max(is_dated.sum(), 1)
+    years, age = np.nan_to_num(epoch - middle), middle - reference.epoch
+
+    is_known = np.isfinite(reference.motion[:, 0] + age)
+    has_parallax = np.isfinite(reference.parallax) & is_dated.any()
+    motion = np.where(is_known[:, None], reference.motion, 0.0)
+    parallax = np.where(has_parallax, reference.parallax, 0.0)
+    usual_age = typical = 0.0
+    if is_known.any():
+        usual_age, speed2 = np.median(age[is_known]), dot(motion, motion)[is_known]
+        typical = float(np.minimum(speed2, np.quantile(speed2, 1 - _FASTEST_SHARE)).mean() / 2)
+    age = np.where(np.isfinite(age), age, usual_age)
+    if is_known.any() or has_parallax.any():
+        step = motion * age[:, None] + parallax_step(reference.vector, parallax, viewpoint)
+        reference = replace(reference, vector=normalized(reference.vector + step))
     return Motions(
-        replace(reference, vector=normalized(reference.vector + motion * age[:, None])),
-        np.nan_to_num(epoch - middle),
+        _spans_enough_time(survey, years),
+        reference,
+        years,
+        viewpoint,
+        np.nan_to_num(survey.options.observer - viewpoint),
         motion,
         is_known,
         age,
         np.where(is_known, np.nan_to_num(reference.motion_variance), typical),
         typical,
+        parallax,
+        has_parallax,
+        reference.parallax_variance * has_parallax,
     )
 
 
-def drift(
-    motions: Motions, detection_frame: Index, matches: Matches
-) -> tuple[Array | float, Array | float]:
-    """What brings each measurement to the middle epoch, and the variance that this adds.
+def _spans_enough_time(survey: Survey, years: Array) -> bool:
+    """Whether motions can show between the frames, in a run that may learn them."""
+    if not years.any() or survey.settings.reference_only or not survey.settings.robust:
+        return False
+    variance = mean_variance(survey.detections.ellipse)
+    good = _GOOD_PIXELS * survey.frames.pixel_scale.min()
+    if (stated := variance[variance > 0]).size:
+        good = np.sqrt(np.quantile(stated, _GOOD_QUANTILE))
+    return bool(DRIFT * np.ptp(years) > _NOTICED_SHARE * good)
 
-    The step is ``-motion * years``. The variance is ``motion_variance * span**2``, where the span
-    is the time from the median date of the star's detections.
 
-    Returns
-    -------
-    step : (rows, 3) ndarray, or 0 if no star moves
-    variance : (rows,) ndarray, or 0
+def _entries(matches: Matches, n_detections: int) -> Index:
+    """(stars,): the entry of each, or -1."""
+    return np.maximum(matches.source[matches.last] - n_detections, -1)
+
+
+def timeline(motions: Motions, detection_frame: Index, matches: Matches) -> Timeline:
+    """An entry counts as measured from the barycentre, at its own epoch."""
+    seen = matches.source < detection_frame.size
+    frame, entry = detection_frame[matches.source[seen]], _entries(matches, detection_frame.size)
+    years, observer = np.empty(len(matches)), np.empty((len(matches), 3))
+    years[seen], years[~seen] = motions.years[frame], -motions.age[entry[entry >= 0]]
+    observer[seen], observer[~seen] = motions.observer[frame], -motions.viewpoint
+    return Timeline(entry, years, observer)
+
+
+def known_steps(motions: Motions, detection_frame: Index, matches: Matches) -> Array | float:
+    """(rows, 3), or 0: how far the reference says that each detection is from the middle epoch."""
+    if not (motions.years.any() and (motions.is_known.any() or motions.has_parallax.any())):
+        return 0.0
+    entry = _entries(matches, detection_frame.size)[matches.star]
+    rows = np.flatnonzero((entry >= 0) & (matches.source < detection_frame.size))
+    step = np.zeros((len(matches), 3))
+    step[rows] = motions.steps(entry[rows], detection_frame[matches.source[rows]])
+    return step
+
+
+def drift(motions: Motions, detection_frame: Index, matches: Matches) -> Array | float:
+    """(rows,), or 0: the variance that motions add to each measurement, where they are not fitted.
+
+    It is ``motion_variance * span**2``, where the span is the time from the median date of the
+    star's detections. An entry also has the variance of its parallax, shared between the axes.
     """
-    if not motions.is_known.any():
-        return 0.0, 0.0
+    if motions.are_fitted or not motions.is_known.any():
+        return 0.0
     star, source, n_detections = matches.star, matches.source, detection_frame.size
     seen = source < n_detections
     frame = detection_frame[np.where(seen, source, source[matches.first][star])]
-    entry = np.maximum(source[matches.last] - n_detections, -1)[star]
-    known = motions.is_known[entry] & (entry >= 0)
+    entry = _entries(matches, n_detections)[star]
+    known = motions.of_entries(motions.is_known, entry)
     motion = motions.motion[entry] * known[:, None]
 
     years = np.where(seen, motions.years[frame], -motions.age[entry])
@@ -87,8 +175,8 @@ def drift(
     # would then not average out, so together they count as one star.
     fellows = total(frame, ~seen & ~known, motions.years.size)[frame]
     unknown += motions.typical_variance * ~seen * fellows
-    variance = np.where(known, motions.variance[entry], unknown) * span**2
-    return -motion * (years * seen)[:, None], variance
+    of_parallax = motions.parallax_variance[entry] / 2 * ~seen
+    return np.where(known, motions.variance[entry], unknown) * span**2 + of_parallax
 
 
 def _variance_of_unknown(motions: Motions, frame: Index, motion: Array, known: Mask) -> Array:

@@ -13,6 +13,7 @@ from ..core.sphere import Array
 from .problem import Problem
 from .solve.model import Model, initial_model
 from .solve.noise import Noise, initial_noise
+from .solve.populations import Populations, initial_populations
 from .solve.priors import Priors, initial_priors
 from .solve.solution import Factored, Solution
 
@@ -28,6 +29,7 @@ class State:
     matches: Matches
     group_set: Index  # (groups,): the set that the matches put each group in
     exposed: Mask  # (detections,): known to be fixed on the detector, and so no stars
+    populations: Populations | None = None  # only where the stars are let move
     solution: Solution | None = None  # the last one, from before any change of matches or priors
     factored: Factored | None = None  # its matrix, kept only until the matches change
     converged: bool = True
@@ -61,13 +63,17 @@ class State:
     def matching_variance(self, problem: Problem) -> Array:
         """(sources,): the variance along the worst axis, with all that can part two sources."""
         frame = problem.survey.detections.frame
-        more = np.append(problem.rounding_variance[frame], problem.motions.epoch_variance)
+        motions, of_entries = problem.motions, problem.motions.epoch_variance
+        if self.populations is not None:
+            square = self.populations.overall_variance + self.populations.overall_mean**2
+            of_entries = np.where(motions.is_known, of_entries, square[:2].max() * motions.age**2)
+        more = np.append(problem.rounding_variance[frame], of_entries)
         return major_variance(self.noise.ellipse) + more
 
 
 def initial_state(problem: Problem) -> State:
     """Every frame where its input WCS puts it, with nothing matched."""
-    priors = initial_priors(problem)
+    priors, motions = initial_priors(problem), problem.motions
     return State(
         initial_model(problem.survey),
         problem.input_vectors,
@@ -76,6 +82,7 @@ def initial_state(problem: Problem) -> State:
         Matches.empty(),
         TIED + 1 + np.arange(problem.survey.n_groups),
         np.zeros(problem.n_detections, bool),
+        initial_populations(motions, problem.survey.frames.centre) if motions.are_fitted else None,
     )
 
 

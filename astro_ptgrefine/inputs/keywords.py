@@ -11,7 +11,7 @@ from typing import Literal, ParamSpec, TypedDict, TypeVar, get_args
 import astropy.units as u
 
 from ..core.tasks import Executor
-from .kinds import Labels, TableLike, TimeLike
+from .kinds import Labels, ObserverLike, TableLike, TimeLike
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -26,6 +26,7 @@ class MatchOptions(TypedDict, total=False):
     pointing_sigma: u.Quantity | None
     twist_sigma: u.Quantity | None
     obstime: TimeLike | None
+    observer: ObserverLike | None
     origin: int | None
     columns: dict[str, str] | None
     reference_columns: dict[str, str] | None

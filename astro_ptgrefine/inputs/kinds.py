@@ -5,11 +5,12 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Protocol, TypeAlias
 
 import numpy as np
-from astropy.coordinates import SkyCoord
+from astropy.coordinates import BaseRepresentation, SkyCoord
 from astropy.io import fits
 from astropy.nddata import NDData
 from astropy.table import Table
 from astropy.time import Time
+from astropy.units import Quantity
 from astropy.wcs import WCS
 from astropy.wcs.wcsapi import BaseLowLevelWCS
 from numpy.typing import ArrayLike, NDArray
@@ -64,6 +65,7 @@ ImageLike: TypeAlias = (
 )
 MaskLike: TypeAlias = ArrayLike | ImageLike | Region | Iterable[Region]
 TimeLike: TypeAlias = Time | str | Iterable[Time | str]
+ObserverLike: TypeAlias = Quantity | SkyCoord | BaseRepresentation
 Labels: TypeAlias = Iterable[Hashable]
 # Frames by their numbers, or by a mask.
 FrameChoice: TypeAlias = int | np.integer | slice | Sequence[int] | NDArray[np.integer | np.bool_]

@@ -46,7 +46,11 @@ from .columns.values import (
     unit_of,
 )
 
-REFERENCE_ROLES = (*SKY_ROLES, "pmra", "pmdec", "pmra_err", "pmdec_err", "ref_epoch", "flux", "mag")
+REFERENCE_ROLES = (
+    *SKY_ROLES,
+    *("pmra", "pmdec", "pmra_err", "pmdec_err", "parallax", "parallax_err"),
+    *("ref_epoch", "flux", "mag"),
+)
 
 _MOTIONS = {
     "pmra": ("pmra", "pm_ra_cosdec", "pmalpha_j2000"),
@@ -56,6 +60,9 @@ _MOTION_ERRORS = {
     "pmra_err": ("pmra_err", "pmra_error", "e_pmra", "sigpmra", "pmalphaerr_j2000"),
     "pmdec_err": ("pmdec_err", "pmdec_error", "e_pmde", "e_pmdec", "sigpmdec", "pmdeltaerr_j2000"),
 }
+_PARALLAXES, _PARALLAX_ERRORS = ("parallax", "plx"), ("parallax_err", "parallax_error", "e_plx")
+# Proxima Centauri has 0.77 arcsec. More stands for "not known", as a distance of 1 pc does.
+_LARGEST_PARALLAX = (0.8 * u.arcsec).to_value(u.rad)
 _PER_YEAR = u.rad / u.yr
 
 
@@ -103,6 +110,7 @@ def _read(table: Table, names: Names, doubts: list[str]) -> Reference:
     else:
         raise ValueError(_no_positions(table, names))
     survey = find_survey(table, names)
+    parallax, parallax_variance = _parallaxes(table, names, coord, doubts)
     stars = Reference(
         row=np.arange(len(table)),
         vector=vector,
@@ -111,6 +119,8 @@ def _read(table: Table, names: Names, doubts: list[str]) -> Reference:
         epoch=find_epochs(table, names, sky, survey, np.isfinite(motion[:, 0])),
         motion=motion,
         motion_variance=motion_variance,
+        parallax=parallax,
+        parallax_variance=parallax_variance,
     )
     if coord is not None and "ref_epoch" not in names.choices:
         own = _skycoord_epoch(coord)
@@ -158,6 +168,40 @@ def _motions(table: Table, names: Names, doubts: list[str]) -> tuple[Array, Arra
         unknown |= (given == 0).all(axis=1) & ~has_error
     given[unknown] = np.nan
     return given * scale, np.where(has_error & ~unknown, (errors**2).mean(axis=1), 0)
+
+
+def _parallaxes(
+    table: Table, names: Names, coord: SkyCoord | None, doubts: list[str]
+) -> tuple[Array, Array]:
+    """Parallaxes in radians, and their variance. A negative one is noise, and is kept as such."""
+    parallax, error = np.full((2, len(table)), np.nan)
+    if field := names.pick("parallax", *_PARALLAXES, unit="mas"):
+        given, unit = floats(table, field), unit_of(table, field) or u.mas
+        if not is_angle(unit):
+            doubts.append(
+                f"the unit {str(unit)!r} of column {field.name!r} is not an angle, so parallaxes "
+                "are not applied. Give it a unit such as mas."
+            )
+            return parallax, np.zeros(len(table))
+        parallax = np.where(is_placeholder(given), np.nan, given) * unit.to(u.rad)
+        if field := names.pick("parallax_err", *_PARALLAX_ERRORS):
+            own = unit_of(table, field)
+            error = positive(floats(table, field)) * (own if is_angle(own) else unit).to(u.rad)
+        if np.isfinite(error).any():  # a zero without an error then fills an empty cell
+            parallax[(given == 0) & np.isnan(error)] = np.nan
+    elif coord is not None and "parallax" not in names.choices:
+        parallax = _skycoord_parallax(coord)
+    parallax[~(np.abs(parallax) < _LARGEST_PARALLAX)] = np.nan
+    return parallax, np.where(np.isfinite(parallax + error), error**2, 0)
+
+
+def _skycoord_parallax(coord: SkyCoord) -> Array:
+    still = coord.frame.realize_frame(coord.data.without_differentials())
+    if not still.cartesian.x.unit.is_equivalent(u.au):
+        return np.full(len(coord), np.nan)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        distance = SkyCoord(still.unmasked).icrs.cartesian.norm().to_value(u.au)
+        return np.where(still.mask, np.nan, 1 / distance)
 
 
 def _rate_scale(table: Table, field: Field, default: Any) -> float:

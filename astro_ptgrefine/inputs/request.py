@@ -13,6 +13,7 @@ from .detectors import guess_detectors
 from .frames import Observations
 from .keywords import RefineOptions
 from .matches import read_matches
+from .observers import given_observers, read_observers
 from .options import label_codes, per_frame, to_radians
 
 
@@ -20,6 +21,7 @@ def check_options(options: RefineOptions, n_frames: int, *, absolute: bool) -> N
     """All that can be checked before the long work starts."""
     read_settings(options, absolute=absolute)
     _read_prior(options, n_frames)
+    given_observers(options["observer"], n_frames)
     for name in ("groups", "detectors"):
         if (labels := options.get(name)) is not None:
             label_codes(labels, n_frames, name)
@@ -70,9 +72,10 @@ def make_survey(
     matches = None
     if options["matches"] is not None:
         matches = read_matches(options["matches"], detections, n, reference)
+    observer = read_observers(options["observer"], observations)
     return Survey(
         frames,
-        FrameOptions(index, group, detector, _read_prior(options, n), is_anchor),
+        FrameOptions(index, group, detector, _read_prior(options, n), is_anchor, observer),
         detections,
         Reference.empty() if reference is None else reference,
         read_settings(options, absolute=reference is not None),

@@ -31,6 +31,21 @@ SWITCHES = {
         ("shared drift", "_SHARED_DRIFT_FACTOR = 10", "_SHARED_DRIFT_FACTOR = 0", "test_motions"),
         ("unknown fellows", "* ~seen * fellows", "* 0", "test_motions"),
     ],
+    "solve/populations.py": [
+        ("several populations", "_MOST_POPULATIONS = 3", "_MOST_POPULATIONS = 1", "on_one_side"),
+        ("fast stars", "_TAIL_VARIANCE = 0.03,", "_TAIL_VARIANCE = 1e-300,", "are_learned"),
+        ("imagined stars", "_IMAGINED_STARS = 2", "_IMAGINED_STARS = 1e-9", "cannot_show"),
+        ("head start", "= 18, 6", "= 18, 0", "marginal_population"),
+    ],
+    "solve/tracks.py": [
+        ("unknown drift", "_MEAN_ON_SKY if (when", "_RELATIVE_MEAN if (when", "reference_lacks"),
+    ],
+    "match/rematch.py": [
+        ("roomy gates", "GATE = 0.001, 0.01", "GATE = 0, 0.01", "roomy"),
+        ("cramped gates", "GATE = 0.001, 0.01", "GATE = 0.001, np.inf", "cramped"),
+        ("one motion each", "    if problem.motions.are_fitted:", "    if False:", "off_its_track"),
+        ("put on the entry", "vector[is_known] = motions.ref", "_ = motions.ref", "few_field"),
+    ],
     "loop.py": [
         ("cycles", "_CYCLE_CHANGE = 1.0", "_CYCLE_CHANGE = 0", "come_and_go"),
         ("misled groups", "free[:2]) & ~leaves", "free[:2]) & False", "bent_solution"),

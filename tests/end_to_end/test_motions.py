@@ -69,11 +69,14 @@ def test_errors_grow_with_the_time_span(seed):
     assert (errors[1] > 2 * errors[0]).all()
 
 
+@pytest.mark.parametrize("robust", [True, False], ids=["motions fitted", "motions allowed for"])
 @pytest.mark.parametrize("masked", [0.7, 0.9])
-def test_a_cluster_with_few_known_motions_has_true_error_bars(masked, seed):
+def test_a_cluster_with_few_known_motions_has_true_error_bars(masked, robust, seed):
     mosaic, times = moving([-6, 0, 0, 6], [12, -9], 0.5, seed, masked=masked, references=60)
     # With a tenth of the motions known, some skies have only a few stars to go by.
-    assert_right(mosaic, refine(mosaic, obstime=times), mas=15 if masked < 0.8 else 40)
+    assert_right(
+        mosaic, refine(mosaic, obstime=times, robust=robust), mas=15 if masked < 0.8 else 40
+    )
 
 
 @pytest.mark.filterwarnings("ignore::astro_ptgrefine.ResidualPatternWarning")

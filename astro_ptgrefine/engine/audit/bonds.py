@@ -94,13 +94,19 @@ def lists_of(problem: Problem, state: State, boxes: Boxes, bonds: Bonds) -> Bond
         z = own.project(bond, state.vectors.take(source, 0) + step)
         return StarList(bond, source, z, variance[source])
 
-    probes, seen = (as_list(*ranges(first_row[f], counts[f])) for f in (bonds.first, bonds.second))
+    probes = as_list(*ranges(first_row[bonds.first], counts[bonds.first]))
     # Between frames of different dates, stars have moved.
-    span = motions.years[bonds.first[seen.trial]] - motions.years[bonds.second[seen.trial]]
-    seen = replace(seen, variance=seen.variance + motions.typical_variance * span**2)
+    bond, source = ranges(first_row[bonds.second], counts[bonds.second])
+    span = motions.years[bonds.first[bond]] - motions.years[bonds.second[bond]]
+    if (moving := state.populations) is None:
+        seen, spread = as_list(bond, source), motions.typical_variance
+    else:
+        seen = as_list(bond, source, moving.mean_step(state.vectors[source], span))
+        spread = moving.overall_variance[:2].max()
+    seen = replace(seen, variance=seen.variance + spread * span**2)
     tied = np.flatnonzero(bonds.second == n_frames)
     ball, entry = ball_members(problem.reference_tree, own.centre[tied], own.chord[tied])
-    step = motions.motion.take(entry, 0) * motions.years[bonds.first[tied[ball]], None]
+    step = motions.steps(entry, bonds.first[tied[ball]])
     targets = StarList.stacked([seen, as_list(tied[ball], problem.n_detections + entry, step)])
     if len(seen) and entry.size:
         targets = targets.take(np.argsort(targets.trial, kind="stable"))

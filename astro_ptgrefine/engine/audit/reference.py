@@ -70,7 +70,7 @@ def _count_closely(
     survey, motions, frames = problem.survey, problem.motions, np.flatnonzero(chosen)
     ball, entry = ball_members(problem.reference_tree, boxes.centre[frames], boxes.chord[frames])
     frame = frames[ball]
-    vector = motions.reference.vector[entry] + motions.motion[entry] * motions.years[frame, None]
+    vector = motions.reference.vector[entry] + motions.steps(entry, frame)
     on = boxes.holds(frame, boxes.project(frame, vector)) & (survey.counts[frame] > 0)
     frame, entry, vector, group = frame[on], entry[on], vector[on], survey.options.group[frame[on]]
 

@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 from ...core.arrays import Index, Rows
 from ...core.pairs import quick_tree
 from ...core.segments import highest, total
-from ...core.sphere import Array, dot
-from ..motions import Motions
+from ...core.sphere import Array, norm
+from ..motions import Motions, parallax_step
 from .gates import CLEAR_MARGIN, WIDEST_GATE, gate, is_sharp
 
 _NEAREST = 3  # entries that are weighed for each star
@@ -62,22 +62,23 @@ def identify(tree: KDTree, entry_variance: Array, stars: Sightings) -> tuple[Ind
     return star[keep], entry[keep]
 
 
-def at_middle_epoch(
-    motions: Motions, entry_variance: Array, seen: Sightings, years: Array
-) -> Array:
-    """(n, 3): these detections, with those of stars of known motion moved to the middle epoch.
+def moving_entries(motions: Motions, entry_variance: Array, seen: Sightings, frame: Index) -> Index:
+    """(n,): for detections in these frames, the entry that was there at the time, or -1.
 
-    ``years`` is the date of each, from the middle epoch. Dates are taken in eras, so short that the
-    fastest star moves by about a centroid error.
+    Dates are taken in eras, so short that the fastest star moves by about a centroid error.
     """
-    speed2 = dot(motions.motion, motions.motion)
-    if not (speed2.any() and years.any()):
-        return seen.vector
-    length = max(np.sqrt(np.median(seen.variance) / speed2.max()), np.ptp(years) / _MOST_ERAS)
-    era, vector = np.rint(years / length), seen.vector.copy()
-    for one in np.unique(era[era != 0]):
+    found, years = np.full(len(seen), -1), motions.years[frame]
+    # The observer goes round once a year.
+    speed = norm(motions.motion) + 2 * np.pi * np.abs(motions.parallax)
+    if not (speed.any() and years.any()):
+        return found
+    length = max(np.sqrt(np.median(seen.variance)) / speed.max(), np.ptp(years) / _MOST_ERAS)
+    era, vector = np.rint(years / length), motions.reference.vector
+    for one in np.unique(era if motions.are_fitted else era[era != 0]):
         rows = np.flatnonzero(era == one)
-        then = quick_tree(motions.reference.vector + motions.motion * years[rows].mean())
-        star, entry = identify(then, entry_variance + speed2 * years[rows].var(), seen.take(rows))
-        vector[rows[star]] -= motions.motion[entry] * years[rows[star], None]
-    return vector
+        step = motions.motion * years[rows].mean()
+        step += parallax_step(vector, motions.parallax, motions.observer[frame[rows]].mean(axis=0))
+        variance = entry_variance + speed**2 * years[rows].var()
+        star, entry = identify(quick_tree(vector + step), variance, seen.take(rows))
+        found[rows[star]] = entry
+    return found

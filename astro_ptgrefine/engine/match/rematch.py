@@ -5,19 +5,25 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.arrays import Frames, Index
-from ...core.ellipses import major_variance
+from ...core.ellipses import major_variance, widened
 from ...core.matches import Matches
 from ...core.pairs import quick_tree
 from ...core.segments import highest, medians, renumbered, total
 from ...core.sphere import Array
 from ..fixed_pattern import seen_to_move
+from ..motions import DRIFT
 from ..problem import Problem
+from ..solve.robust import agreeing
 from ..state import TIED, State
 from .association import Candidates, associate
 from .gates import fluxes_differ, is_sharp
-from .identification import Sightings, at_middle_epoch, identify
+from .identification import Sightings, identify, moving_entries
 
 _SMALL_HINDRANCE = 0.25  # the mean share of a gate's variance that may be due to the pointing
+# The variance that unknown motions add to a gate, times the density of sources. Up to the first,
+# neighbours are seldom confused, so there is room for a population that has not been seen yet.
+# Past the second, so many are that a wider gate would lose more stars than it finds.
+_ROOMY_GATE, _CRAMPED_GATE = 0.001, 0.01
 
 
 def expose_fixed_sources(problem: Problem, state: State) -> State:
@@ -62,12 +68,12 @@ def rematch(problem: Problem, state: State) -> tuple[State, bool]:
     entry_variance = state.matching_variance(problem)[problem.n_detections :]
 
     seen = Sightings(vector, major_variance(ellipse), on_sky, crowding, np.ones(rows.size), frame)
-    vector = at_middle_epoch(problem.motions, entry_variance, seen, problem.motions.years[frame])
+    vector, of_motion = _at_middle_epoch(problem, state, seen, frame, entry_variance)
     candidates = Candidates(
         frame,
         state.group_set[group],
         vector,
-        ellipse,
+        widened(ellipse, of_motion),
         np.minimum(on_sky, local),
         density[frame],
         _depth(survey.frames, frame),
@@ -80,12 +86,45 @@ def rematch(problem: Problem, state: State) -> tuple[State, bool]:
     singles = np.flatnonzero(alone & (candidates.frame_set == TIED))
     star = np.append(stars.star, stars.n_stars + np.arange(singles.size))
     member = np.append(stars.source, singles)
-    found, entry = _entries(problem, candidates, seen, star, member, entry_variance)
+    moved = replace(seen, pointing_variance=on_sky + of_motion)
+    found, entry = _entries(problem, candidates, moved, star, member, entry_variance)
     source = np.append(rows[member], problem.n_detections + entry)
+    matches = Matches.of(np.append(star, found), source)
+    if problem.motions.are_fitted:
+        # The gates were wide enough for any motion, but each star has only one.
+        pointing = np.zeros(len(state.vectors))
+        pointing[rows] = candidates.pointing_variance
+        listed = member[np.isin(star, found)]
+        pointing[rows[listed]] = on_sky[listed]
+        matches = agreeing(problem, state, matches, pointing)
 
     hindrance = np.mean(on_sky / (on_sky + seen.variance))
     was_easy = bool(is_sharp(on_sky, crowding).all() and hindrance < _SMALL_HINDRANCE)
-    return state.with_matches(problem, Matches.of(np.append(star, found), source)), was_easy
+    return state.with_matches(problem, matches), was_easy
+
+
+def _at_middle_epoch(
+    problem: Problem, state: State, seen: Sightings, frame: Index, entry_variance: Array
+) -> tuple[Array, Array | float]:
+    """(n, 3): where detections in these frames were at the middle epoch; and that guess's variance.
+
+    Where motions are fitted, the frames may still be drifting along with a cluster. So the
+    detections of a star of known motion are put on its entry, which keeps them together.
+    """
+    motions, vector = problem.motions, seen.vector
+    entry = moving_entries(motions, entry_variance, seen, frame)
+    if state.populations is None:
+        if (rows := np.flatnonzero(entry >= 0)).size:
+            vector = vector.copy()
+            vector[rows] -= motions.steps(entry[rows], frame[rows])
+        return vector, 0.0
+    years, spread = motions.years[frame], state.populations.overall_variance
+    vector = vector - state.populations.mean_step(vector, years)
+    variance = spread[:2].max() * years**2 + spread[2] * (motions.observer**2).sum(axis=1)[frame]
+    variance = np.maximum(variance, np.minimum((DRIFT * years) ** 2, _ROOMY_GATE / seen.density))
+    is_known = motions.of_entries(motions.is_known, entry)
+    vector[is_known] = motions.reference.vector[entry[is_known]]
+    return vector, np.minimum(variance, _CRAMPED_GATE / seen.density) * ~is_known
 
 
 def _depth(frames: Frames, frame: Index) -> Index:

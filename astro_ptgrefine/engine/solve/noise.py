@@ -228,7 +228,7 @@ def score_and_information(
     score = np.einsum("in,n->i", share, chi2 - 2 * freedom)
     # The off-diagonal part of P gives the sum of x[a] y[b] over the pairs of a star's rows. One row
     # can outweigh the rest by many digits, so it is kept out of the sums and their squares.
-    x = share * (1 - freedom)
+    x = share * ((1 - freedom) * np.sqrt(residuals.coupling))
     heaviest = where_highest(matches.star, -freedom, matches.n_stars)
     x_heaviest = x[:, heaviest]
     x[:, heaviest] = 0

@@ -5,9 +5,12 @@ With C_s = inv(sum of the W_i of s) and G_s = sum of W_i J_i over s, the step x 
 
     (sum_i J_i.T W_i J_i - sum_s G_s.T C_s G_s + prior weights) x = -sum_i J_i.T W_i r_i + priors.
 
-The unknowns are the terms of each group, the distortion coefficients, and last the positions of
-the hubs: the few stars that so many frames see that eliminating them would fill the matrix. A
-hub's position is scaled so that its own block is the identity.
+A star that moves has five parameters in place of two. With their derivatives B_i, C_s is their
+covariance and G_s is the sum of B_i.T W_i J_i.
+
+The unknowns are the terms of each group, the distortion coefficients, the means of the populations
+of moving stars, and last the parameters of the hubs: the few stars that so many frames see that
+eliminating them would fill the matrix. Those are scaled so that a hub's own block is the identity.
 """
 
 from typing import NamedTuple
@@ -18,13 +21,15 @@ from scipy import sparse
 from ...core.arrays import Detections, Index, Mask
 from ...core.segments import pieces, total
 from ...core.sphere import Array
+from ...core.tracks import as_matrices
 from .cholesky import Cholesky, Pattern
 from .dissection import Branch, dissect
 from .model import Model
 from .residuals import Residuals
+from .tracks import TrackResiduals
 
-# A hub is seen more often than this, and than a quarter of the number of stars in its groups. These
-# two and the next only decide the speed.
+# A hub is seen more often than this, and than a quarter of the number of stars in its groups, for
+# every two parameters that it has. These two and the next only decide the speed.
 _MIN_HUB_DEPTH, _HUB_SHARE = 24, 0.25
 _DENSE_SHARE = 0.15  # of a matrix that is filled, over which dense products are quicker
 # A prior this much weaker than the data still keeps a floating mosaic factorable.
@@ -51,9 +56,12 @@ class NormalEquations:
 
     Attributes
     ----------
-    rhs : (terms + coefficients,) ndarray
+    rhs : (terms + coefficients + means,) ndarray
     own_information : (groups, terms, terms) ndarray
         ``sum J.T W J`` of each group: what its stars tell if their positions are exact.
+    tracks : TrackPriors or None
+        If the stars move, their priors, and the populations that the step starts from. The prior
+        on the means of those is in the equations.
     """
 
     def __init__(self, model: Model, detections: Detections, residuals: Residuals) -> None:
@@ -61,7 +69,9 @@ class NormalEquations:
         self.rhs, products = _assemble(model, detections, residuals)
         self.own_information = _diagonal_blocks(products.direct[0][0], *model.terms.shape)
         diagonal = [row[i].diagonal() for i, row in enumerate(products.direct)]
-        self._weakest = _WEAKEST_PRIOR * np.concatenate(diagonal)
+        n_with_priors = model.terms.size + model.coefficients.size
+        self._weakest = _WEAKEST_PRIOR * np.concatenate(diagonal)[:n_with_priors]
+        self.tracks = residuals.priors if isinstance(residuals, TrackResiduals) else None
         self.n_hub_unknowns = products.hubs[0].shape[0]
         self._pattern = _pattern(model, *products)
 
@@ -71,7 +81,11 @@ class NormalEquations:
 
     def factor(self, prior_weight: Array) -> Cholesky:
         """The factor, with these (terms + coefficients,) weights added to the diagonal."""
-        return Cholesky(self._pattern, np.append(prior_weight, np.ones(self.n_hub_unknowns)))
+        of_means, of_hubs = (
+            np.zeros(self.rhs.size - prior_weight.size),
+            np.ones(self.n_hub_unknowns),
+        )
+        return Cholesky(self._pattern, np.concatenate([prior_weight, of_means, of_hubs]))
 
     @property
     def n_unknowns(self) -> int:
@@ -90,13 +104,46 @@ def _assemble(
     direct = [[a.transposed @ b.weighted for b in kinds] for a in kinds]
 
     star, group = matches.star[rows], model.group[detections.frame[matches.source[rows]]]
-    is_hub, whiten = _hubs(star, group, matches.n_stars), _square_roots(residuals.star_ellipse)
+    is_hub = _hubs(star, group, matches.n_stars, residuals.n_parameters)
     eliminated, hubs = (
-        [_sum_by_star(star, whiten, chosen) @ kind.weighted for kind in kinds]
+        [_sum_by_star(residuals, rows, chosen) @ kind.weighted for kind in kinds]
         for chosen in (~is_hub, is_hub)
     )
     kinds.clear()  # the largest arrays of a large run
+    if isinstance(residuals, TrackResiduals):
+        own, of_means, by_star = _population_means(residuals)
+        n_means, population = of_means.size, residuals.priors.population
+        rhs = np.append(rhs, of_means)
+        nothing = [sparse.bsr_array((n_means, block.shape[1])) for block in direct[0]]
+        direct.append([*nothing, sparse.bsr_array(own, blocksize=own.shape)])
+        for blocks, chosen in ((eliminated, ~is_hub), (hubs, is_hub)):
+            blocks.append(_one_per_row(by_star[chosen], population[chosen], n_means // 3))
     return rhs, _Products(direct, [[_gram(a, b) for b in eliminated] for a in eliminated], hubs)
+
+
+def _population_means(residuals: TrackResiduals) -> tuple[Array, Array, Array]:
+    """The parts of the equations for the means of k populations.
+
+    A star's prior costs ``|u - E m|**2`` for a step ``m`` of its population's mean, where ``u`` is
+    its deviation and ``E`` is ``by_mean``. So its ``G_s`` is ``E``, in the last three rows.
+
+    Returns
+    -------
+    own : (3 k, 3 k) ndarray
+        ``sum E.T E``, plus the weight of the prior on the means.
+    rhs : (3 k,) ndarray
+    by_star : (stars, 5, 3) ndarray
+        ``R G_s``.
+    """
+    priors = residuals.priors
+    own, distance = priors.populations.prior_on_means(priors.gauge_weight)
+    rhs = -own @ distance
+    for k in range(distance.size // 3):
+        members, block = priors.population == k, slice(3 * k, 3 * k + 3)
+        by_mean = priors.by_mean[members].reshape(-1, 3)
+        own[block, block] += by_mean.T @ by_mean
+        rhs[block] += by_mean.T @ residuals.deviation[members].ravel()
+    return own, rhs, residuals.root[:, :, 2:] @ priors.by_mean
 
 
 def _columns(
@@ -120,7 +167,7 @@ def _columns(
         if lens:
             pixel = detections.pixel[source[part]]
             designs[1][part] = model.distortion_design(frame[part], pixel, east, north)
-        weight = _blocks(residuals.weight.take(rows[part], 1))
+        weight = np.ascontiguousarray(as_matrices(residuals.weight.take(rows[part], 1).T))
         for design, product in zip(designs, weighted, strict=True):
             np.matmul(weight, design[part], out=product[part])
     return [
@@ -129,38 +176,27 @@ def _columns(
     ]
 
 
-def _hubs(star: Index, group: Index, n_stars: int) -> Mask:
+def _hubs(star: Index, group: Index, n_stars: int, n_parameters: int) -> Mask:
     """Eliminating a star costs its depth squared; keeping it costs its frames' star count."""
     depth = np.bincount(star, minlength=n_stars)
     stars_per_group = total(star, np.bincount(group)[group], n_stars) / np.maximum(depth, 1)
-    return depth > np.maximum(_MIN_HUB_DEPTH, _HUB_SHARE * stars_per_group)
-
-
-def _blocks(ellipse: Array) -> Array:
-    """(3, n) rows of xx, yy and xy as (n, 2, 2) matrices."""
-    return np.ascontiguousarray(ellipse[[0, 2, 2, 1]].T).reshape(-1, 2, 2)
-
-
-def _square_roots(ellipse: Array) -> Array:
-    """(n, 2, 2) upper triangles R, with R.T @ R equal to each of (3, n) ellipses."""
-    xx, yy, xy = ellipse
-    root = np.sqrt(xx)
-    rest = np.sqrt(yy - xy * xy / xx)
-    return np.column_stack([root, xy / root, np.zeros_like(root), rest]).reshape(-1, 2, 2)
+    return depth > np.maximum(_MIN_HUB_DEPTH, _HUB_SHARE * stars_per_group) * n_parameters / 2
 
 
 def _one_per_row(blocks: Array, column: Index, count: int) -> sparse.bsr_array:
-    """A matrix of ``count`` block columns, with (n, 2, k) blocks: one in each block row."""
-    shape = (2 * len(blocks), count * blocks.shape[2])
+    """A matrix of ``count`` block columns, with (n, j, k) blocks: one in each block row."""
+    shape = (blocks.shape[1] * len(blocks), count * blocks.shape[2])
     return sparse.bsr_array((blocks, column, np.arange(len(blocks) + 1)), shape)
 
 
-def _sum_by_star(star: Index, blocks: Array, chosen: Mask) -> sparse.bsr_array:
-    """The matrix that sums the rows of each chosen star, and applies its (2, 2) block."""
-    rows = np.flatnonzero(chosen[star])
+def _sum_by_star(residuals: Residuals, rows: Index, chosen: Mask) -> sparse.bsr_array:
+    """The matrix that applies ``R B.T`` to these rows, and sums those of each chosen star."""
+    star = residuals.matches.star[rows]
+    used = np.flatnonzero(chosen[star])
     ends = np.cumsum(np.bincount(star, minlength=chosen.size)[chosen])
-    shape = (2 * ends.size, 2 * star.size)
-    return sparse.bsr_array((blocks.take(star[rows], 0), rows, np.append(0, ends)), shape)
+    blocks = residuals.star_roots(rows[used])
+    shape = (blocks.shape[1] * ends.size, 2 * star.size)
+    return sparse.bsr_array((blocks, used, np.append(0, ends)), shape)
 
 
 def _gram(a: sparse.bsr_array, b: sparse.bsr_array) -> sparse.bsr_array:
@@ -203,11 +239,11 @@ def _pattern(
     hubs: list[sparse.bsr_array],
 ) -> Pattern:
     """The whole matrix, ordered for elimination."""
-    (n_groups, n_terms), n_shared = model.terms.shape, model.coefficients.size
-    n_hubs, offsets = hubs[0].shape[0] // 2, [0, model.terms.size]
-    hub_offset = model.terms.size + n_shared
+    (n_groups, n_terms), per_hub = model.terms.shape, hubs[0].blocksize[0]
+    *offsets, hub_offset = np.cumsum([0, *(block.shape[1] for block in hubs)]).tolist()
+    n_hubs, n_shared = hubs[0].shape[0] // per_hub, hub_offset - model.terms.size
     parts = []
-    for i, row in enumerate(offsets[: len(hubs)]):
+    for i, row in enumerate(offsets):
         parts += [_entries(hubs[i], hub_offset, row)]
         for j, column in enumerate(offsets[: i + 1]):
             parts += [_entries(block, row, column) for block in (direct[i][j], -through[i][j])]
@@ -217,9 +253,9 @@ def _pattern(
     second = np.concatenate([through[0][0].indices, n_groups + _block_rows(hubs[0])])
     edges = first < second
     tree = dissect(model.axes[:, 2], first[edges], second[edges], n_groups + n_hubs)
-    # The coefficients touch everything, so they are one node that goes last.
+    # The coefficients and means touch everything, so they are one node that goes last.
     tree = [Branch(nodes + (nodes >= n_groups), children) for nodes, children in tree]
     tree.append(Branch(np.array([n_groups]), [len(tree) - 1]))
     return Pattern(
-        rows, columns, values, tree, np.repeat([n_terms, n_shared, 2], [n_groups, 1, n_hubs])
+        rows, columns, values, tree, np.repeat([n_terms, n_shared, per_hub], [n_groups, 1, n_hubs])
     )

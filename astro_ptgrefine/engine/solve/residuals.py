@@ -5,23 +5,24 @@ contiguous. So ellipses are (3, n): xx, yy and xy, with x east and y north.
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
+from ...core.arrays import Index
 from ...core.ellipses import mean_variance
 from ...core.matches import Matches
 from ...core.segments import total
 from ...core.sphere import Array, dot, east_north
 
-_LEAST_FREEDOM = (
-    1e-14  # about the rounding error, for a measurement that is its star's whole weight
-)
+LEAST_FREEDOM = 1e-14  # about the rounding error, for a measurement that is its star's whole weight
 
 
 @dataclass(frozen=True)
 class Residuals:
     """With weights W, a star lies at ``C sum(W x)``, where ``C = inv(sum W)``."""
+
+    n_parameters: ClassVar[int] = 2  # of each star
 
     matches: Matches
     position: Array  # (stars, 3): the origin of each star's own plane, at its first measurement
@@ -50,6 +51,25 @@ class Residuals:
         geometry = self.matches, self.position, self.east, self.north, self.measured
         return type(self)(*geometry, *_weigh(self.matches, self.measured, ellipse))
 
+    def star_roots(self, rows: Index) -> Array:
+        """(n, k, 2): ``R B.T`` for these rows, which is what eliminating their stars takes.
+
+        ``B`` has a row's derivatives by the k parameters of its star, and ``R.T R`` is their
+        covariance. For a position alone, ``B`` is the identity and ``R`` an upper triangle.
+        """
+        xx, yy, xy = self.star_ellipse
+        root = np.sqrt(xx)
+        triangle = [root, xy / root, np.zeros_like(root), np.sqrt(yy - xy * xy / xx)]
+        return np.column_stack(triangle).reshape(-1, 2, 2).take(self.matches.star[rows], 0)
+
+    @property
+    def coupling(self) -> Array | float:
+        """(rows,): the squared leverage between two rows of a star, over the product of their own.
+
+        That is 1 for a mean. Tracks give its average over each star's pairs.
+        """
+        return 1.0
+
     @property
     def surprise(self) -> Array:
         """(rows,): the chi-square of each measurement against the others of its star."""
@@ -69,18 +89,19 @@ def _weigh(matches: Matches, measured: Array, ellipse: Array) -> tuple[Array, ..
     def sum_by_star(rows: Array) -> Array:
         return np.array([total(matches.star, row, matches.n_stars) for row in rows])
 
-    weight = _inverted(np.ascontiguousarray(ellipse.T))
-    star_ellipse = _inverted(sum_by_star(weight))
+    weight = inverted(np.ascontiguousarray(ellipse.T))
+    star_ellipse = inverted(sum_by_star(weight))
     mean = _times(star_ellipse, sum_by_star(_times(weight, measured)))
     offset = measured - mean.take(matches.star, 1)
     pull = _times(weight, offset)
     used = weight * star_ellipse.take(matches.star, 1)
-    freedom = np.maximum(1 - (used[0] + used[1]) / 2 - used[2], _LEAST_FREEDOM)
+    freedom = np.maximum(1 - (used[0] + used[1]) / 2 - used[2], LEAST_FREEDOM)
     chi2 = (pull * offset).sum(axis=0)
     return mean_variance(ellipse), weight, star_ellipse, mean, offset, pull, chi2, freedom
 
 
-def _inverted(ellipse: Array) -> Array:
+def inverted(ellipse: Array) -> Array:
+    """The inverses of (3, n) ellipses."""
     xx, yy, xy = ellipse
     return np.array([yy, xx, -xy]) / (xx * yy - xy * xy)
 

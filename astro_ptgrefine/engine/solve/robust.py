@@ -149,13 +149,16 @@ def solve_robustly(problem: Problem, state: State, extra_variance: Array) -> Sta
     return with_learned_noise(problem, state, residuals_of(problem, state, state.matches))[0]
 
 
-def agreeing(problem: Problem, state: State, given: Matches) -> Matches:
-    """Those of the user's matches that agree with a solution, now that their errors are known."""
+def agreeing(
+    problem: Problem, state: State, given: Matches, extra_variance: Array | None = None
+) -> Matches:
+    """Those matches that agree with a solution, within their errors and a (sources,) variance."""
     assert state.solution
     active = np.append(state.solution.active, True)
     matches = given.keeping(active[problem.source_group[given.source]])
     while len(matches):
-        surprise = residuals_of(problem, state, matches).surprise
+        extra = 0.0 if extra_variance is None else extra_variance[matches.source]
+        surprise = residuals_of(problem, state, matches, extra).surprise
         worst = np.maximum.reduceat(surprise, matches.first)[matches.star]
         if not (wrong := (surprise > _WRONG_CHI2) & (surprise > _WORST_SHARE * worst)).any():
             break

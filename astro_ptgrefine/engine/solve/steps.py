@@ -10,14 +10,16 @@ from ...core.ellipses import widened
 from ...core.matches import Matches
 from ...core.sphere import Array, dot
 from ...core.survey import TWIST
-from ..motions import drift
+from ..motions import drift, known_steps, timeline
 from ..problem import Problem
 from ..state import TIED, State
 from .noise import learn_noise
 from .normal import NormalEquations
+from .populations import learn_populations
 from .priors import learn_priors
 from .residuals import Residuals
 from .solution import Factored, Solution
+from .tracks import TrackResiduals, fit_tracks
 
 # A change is the number of sigma by which another step would move the solution. This much is lost
 # in the noise. Small problems, of few detections, are cheap to take further.
@@ -46,9 +48,14 @@ def residuals_of(
     problem: Problem, state: State, matches: Matches, extra_variance: Array | float = 0.0
 ) -> Residuals:
     """At the middle epoch, with the errors in use and a (rows,) variance on top of them."""
-    step, variance = drift(problem.motions, problem.survey.detections.frame, matches)
-    ellipse = widened(state.noise.ellipse.take(matches.source, 0), variance + extra_variance)
-    return Residuals.of(matches, state.vectors.take(matches.source, 0) + step, ellipse)
+    motions, frame = problem.motions, problem.survey.detections.frame
+    variance = drift(motions, frame, matches) + extra_variance
+    ellipse = widened(state.noise.ellipse.take(matches.source, 0), variance)
+    vector = state.vectors.take(matches.source, 0) - known_steps(motions, frame, matches)
+    still = Residuals.of(matches, vector, ellipse)
+    if state.populations is None:
+        return still
+    return fit_tracks(still, ellipse, motions, timeline(motions, frame, matches), state.populations)
 
 
 def normal_equations(
@@ -74,7 +81,8 @@ def take_step(
     # The first column is for the step, and the others for its response to the priors' mean.
     rhs = np.zeros((normal.n_unknowns, 1 + shape[1]))
     from_prior = np.append(origin.terms - priors.mean, origin.coefficients)
-    rhs[: weight.size, 0] = normal.rhs - weight * from_prior
+    rhs[: normal.rhs.size, 0] = normal.rhs
+    rhs[: weight.size, 0] -= weight * from_prior
     pull = term_weight * ~priors.held * active[:, None]
     rhs[:n_terms, 1:] = (pull[:, :, None] * np.eye(shape[1])).reshape(n_terms, -1)
     factor = normal.factor(weight)
@@ -86,6 +94,9 @@ def take_step(
     coefficients = origin.coefficients + solved[n_terms : weight.size, 0]
     model = replace(origin, terms=origin.terms + moved, coefficients=coefficients)
     state = replace(state.with_model(problem, model), factored=Factored(factor, solved[:, 1:]))
+    if normal.tracks is not None:
+        of_means = solved[weight.size : normal.rhs.size, 0]
+        state = replace(state, populations=normal.tracks.populations.moved(of_means))
     residuals = residuals_of(problem, state, state.matches, extra_variance)
 
     moved = moved[active]
@@ -119,17 +130,24 @@ def with_learned_priors(state: State) -> tuple[State, float]:
 
 
 def with_learned_noise(problem: Problem, state: State, residuals: Residuals) -> tuple[State, float]:
-    """Also returns the change that the new errors will bring."""
+    """The errors, and first the populations of moving stars, whose residuals they are fitted to.
+
+    Also returns the change that the new errors will bring.
+    """
     assert state.solution
-    survey = problem.survey
+    survey, solution = problem.survey, state.solution
+    if isinstance(residuals, TrackResiduals):
+        populations = learn_populations(residuals.priors.populations, residuals.priors.estimates)
+        state = replace(state, populations=populations)
+        residuals = residuals_of(problem, state, residuals.matches)
     noise, residuals, change = learn_noise(
         state.noise,
         residuals,
-        drift(problem.motions, survey.detections.frame, residuals.matches)[1],
-        state.solution.fitted_terms.sum() + state.model.coefficients.size,
+        drift(problem.motions, survey.detections.frame, residuals.matches),
+        solution.fitted_terms.sum() + state.model.coefficients.size,
         keep_given=not survey.settings.robust,
     )
-    solution = replace(state.solution, residuals=residuals)
+    solution = replace(solution, residuals=residuals)
     return replace(state, noise=noise, solution=solution), change / _NOISE_CHANGE
 
 
@@ -153,7 +171,18 @@ def solve(problem: Problem, state: State) -> tuple[State, float]:
             break
     assert state.solution
     state, from_noise = with_learned_noise(problem, state, state.solution.residuals)
-    return state, max(from_priors, from_noise, linear_error / _LINEAR_ERROR)
+    from_tracks = _change_of_tracks(normal, state)
+    return state, max(from_priors, from_noise, from_tracks, linear_error / _LINEAR_ERROR)
+
+
+def _change_of_tracks(used: NormalEquations, state: State) -> float:
+    """The rms change in the log sigma of the stars' motions, since the equations were set up."""
+    assert state.solution
+    if used.tracks is None or not isinstance(now := state.solution.residuals, TrackResiduals):
+        return 0.0
+    members = now.priors.is_member
+    change = np.log(now.priors.sigma[members, 0] / used.tracks.sigma[members, 0])
+    return float(np.sqrt(change @ change / members.size))
 
 
 def settle(problem: Problem, state: State) -> State:

@@ -13,6 +13,7 @@ from astropy.io import fits
 from astropy.nddata import NDData, StdDevUncertainty
 
 from ...core.arrays import Mask
+from ...wcs.observers import NOWHERE
 from ...wcs.reading import card_value, last_line, quietly
 from ..tables.outlines import covered
 from .flags import read_flags
@@ -38,6 +39,7 @@ class ImageFrame:
     has_pixels: bool = False  # it may load in spite of a problem, such as having no WCS
     has_asdf: bool = False  # the file has a gwcs too, which is not read
     epoch: float = math.nan
+    observer: tuple[float, float, float] = NOWHERE  # a spacecraft, in au from the barycentre
     pointing_sigma: tuple[float, float] = (math.nan, math.nan)  # east, north
     twist_sigma: float = math.nan
     extensions: dict[str, int] = field(default_factory=dict)  # of uncertainty and quality, by role

@@ -14,6 +14,7 @@ from astropy.nddata import NDData
 from astropy.wcs import WCS
 
 from ...wcs.adapters import wrap_wcs
+from ...wcs.observers import header_observer
 from ...wcs.reading import (
     as_header,
     card_value,
@@ -199,7 +200,8 @@ def described(
         shape=shape,
         axes=axes,
         detector=keywords.detector(extension, image_shape),
-        epoch=header_epoch(*map(Keywords, keywords.headers)),
+        epoch=(epoch := header_epoch(*map(Keywords, keywords.headers))),
+        observer=header_observer(keywords, epoch),
         twist_sigma=keywords.sigma("UNCRTPA"),
     )
     if card := keywords.calibration():
