@@ -1,25 +1,30 @@
 """Global pointing refinement of overlapping astronomical images."""
 
+from importlib import import_module as _import_module
 from importlib.metadata import version as _installed_version
+from importlib.util import find_spec as _find_spec
+from typing import TYPE_CHECKING
 
-from .catalog import Catalog, ConeSearch, build_catalog
-from .exceptions import (
-    InputWarning,
-    NotRefinedWarning,
-    PtgrefineWarning,
-    ReferenceServiceError,
-    ReferenceWarning,
-    ResidualPatternWarning,
-)
-from .extraction import extract_sources
-from .fitting import FittedWCS, PixelTransform, fit_transform, fit_wcs
-from .inputs.rules import MatchRules
-from .io.writing import restore_image, write_images
-from .reference import conf, fetch_reference
-from .refine import match_sources, refine_images, refine_pointing
-from .result import Refinement
-from .wcs.backup import restore_header
-from .wcs.headers import update_header
+if TYPE_CHECKING:
+    from .catalog import Catalog, ConeSearch, build_catalog
+    from .exceptions import (
+        InputWarning,
+        NotRefinedWarning,
+        PtgrefineWarning,
+        ReferenceServiceError,
+        ReferenceWarning,
+        ResidualPatternWarning,
+    )
+    from .extraction import extract_sources
+    from .fitting import FittedWCS, PixelTransform, fit_transform, fit_wcs
+    from .inputs.rules import MatchRules
+    from .io.writing import restore_image, write_images
+    from .reference import conf, fetch_reference
+    from .refine import match_sources, refine_images, refine_pointing
+    from .result import Refinement
+    from .reuse.apply import apply_solution
+    from .wcs.backup import restore_header
+    from .wcs.headers import update_header
 
 __version__ = _installed_version("astro_ptgrefine")
 
@@ -36,6 +41,7 @@ __all__ = [
     "ReferenceWarning",
     "Refinement",
     "ResidualPatternWarning",
+    "apply_solution",
     "build_catalog",
     "conf",
     "extract_sources",
@@ -50,3 +56,41 @@ __all__ = [
     "update_header",
     "write_images",
 ]
+
+# Each name is imported on first use, so that the command can start, and be stopped, at once.
+_HOMES = {
+    ".catalog": ("Catalog", "ConeSearch", "build_catalog"),
+    ".exceptions": (
+        "InputWarning",
+        "NotRefinedWarning",
+        "PtgrefineWarning",
+        "ReferenceServiceError",
+        "ReferenceWarning",
+        "ResidualPatternWarning",
+    ),
+    ".extraction": ("extract_sources",),
+    ".fitting": ("FittedWCS", "PixelTransform", "fit_transform", "fit_wcs"),
+    ".inputs.rules": ("MatchRules",),
+    ".io.writing": ("restore_image", "write_images"),
+    ".reference": ("conf", "fetch_reference"),
+    ".refine": ("match_sources", "refine_images", "refine_pointing"),
+    ".result": ("Refinement",),
+    ".reuse.apply": ("apply_solution",),
+    ".wcs.backup": ("restore_header",),
+    ".wcs.headers": ("update_header",),
+}
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        for home, names in _HOMES.items():
+            if name in names:
+                return globals().setdefault(name, getattr(_import_module(home, __name__), name))
+        if name.isidentifier() and name[0] != "_" and _find_spec(f"{__name__}.{name}"):
+            return _import_module(f".{name}", __name__)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

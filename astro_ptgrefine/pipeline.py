@@ -17,6 +17,8 @@ from .reference import CATALOGS, fetch_over
 from .report import tables, warn
 from .report.corrected import corrected_wcs
 from .result import Refinement
+from .reuse.joining import about_anchors
+from .reuse.reference_image import image_stars, is_image
 
 
 def read_or_defer(
@@ -25,6 +27,8 @@ def read_or_defer(
     """A catalog's name stays a name until the footprints are known."""
     if reference is None or (isinstance(reference, str) and reference.lower() in CATALOGS):
         return reference
+    if is_image(reference):
+        return read_reference(image_stars(reference))
     return read_reference(reference, columns=columns)
 
 
@@ -65,8 +69,10 @@ def run(
         observations.pixels_of(matches["frame"], matches["row"]),
         converged=bool(found.converged.all()),
         _verdicts=found.verdict,
+        _inputs=[adapter.original for adapter in observations.wcs],
     )
     return result, [
+        *about_anchors(result),
         *warn.about_reference(survey, mosaics, found),
         *warn.about_pattern(found, settings),
     ]

@@ -20,6 +20,8 @@ from .inputs.rules import MatchRules, match_pairs
 from .io.images import list_images, with_masks
 from .report import warn
 from .result import Refinement
+from .reuse import joining
+from .reuse.provenance import note_provenance
 
 __all__ = ["match_sources", "refine_images", "refine_pointing"]
 
@@ -45,8 +47,9 @@ def refine_pointing(
     wcs : `~astropy.wcs.WCS` or ``gwcs.WCS``, or a list of them
         One for each catalog.
     reference : `~astropy.table.Table`, `~astropy.coordinates.SkyCoord`, path or str, optional
-        Reference stars, or ``"gaia"`` or ``"2mass"`` to fetch them. Without a reference, the
-        frames are aligned to each other.
+        Reference stars, or ``"gaia"`` or ``"2mass"`` to fetch them. An image with a good WCS, in
+        any form that `refine_images` takes, gives its stars. Without a reference, the frames are
+        aligned to each other.
     fit : {"rigid", "shift", "similarity", "affine"}
         The correction of each frame or group: a shift and a twist; the shift alone; a scale as
         well; or a scale and skew as well.
@@ -57,9 +60,9 @@ def refine_pointing(
     detectors : sequence, optional
         A label for each frame. Frames with one label share their ``distortion``. By default
         these are the frames of equal size and scale that hold the same place in their groups.
-    anchor : int, optional
-        Without a reference, the frame that is held fixed. By default, the best-connected one;
-        also, with a warning, if the one that is given cannot be aligned to any other.
+    anchor : int or sequence of int, optional
+        Without a reference, the frames that are held fixed. By default, the best-connected one;
+        also, with a warning, if those that are given cannot be aligned to any other.
     search_radius : `~astropy.units.Quantity`, optional
         The largest pointing error to look for. By default, a quarter of a frame on each axis. If
         it is so small that a chance star is unlikely to lie within it, one star is enough.
@@ -105,7 +108,7 @@ def refine_pointing(
     NotRefinedWarning
         Some frames keep their input WCS.
     InputWarning
-        The ``anchor`` could not be used.
+        An ``anchor`` could not be used, or several disagree.
     ReferenceWarning
         Some frames could not be tied to the reference, or its motions could not be applied.
     ResidualPatternWarning
@@ -129,6 +132,7 @@ def refine_pointing(
     options = with_defaults(options)
     observations, stars = _read_tables(catalogs, wcs, reference, options)
     result, remarks = pipeline.run(observations, stars, options)
+    note_provenance(result, reference, options)
     warn.raise_all([*remarks, *warn.about_frames(result.frames, options["anchor"])])
     return result
 
@@ -149,7 +153,8 @@ def refine_images(
 
     The keywords that are not listed here are those of `refine_pointing`. The headers supply
     their defaults: the science extensions of one file are a group, times are those of the
-    exposures, and priors come from ``CRDER1``, ``CRDER2`` and ``UNCRTPA``.
+    exposures, and priors come from ``CRDER1``, ``CRDER2`` and ``UNCRTPA``. Without a reference,
+    frames that an earlier run tied to one are the anchors of the others.
 
     Parameters
     ----------
@@ -183,7 +188,7 @@ def refine_images(
     """
     options = with_defaults(options)
     check_executor(options["executor"])
-    frames = with_masks(list_images(images), mask)
+    frames = with_masks(list_images(images, to_write=True), mask)
     if not frames:
         raise ValueError("images is empty. Give at least one image.")
     check_options(options, len(frames), absolute=reference is not None)
@@ -192,12 +197,20 @@ def refine_images(
 
     found = imaging.gather_sources(frames, catalogs, fwhm, threshold, options)
     observations = imaging.observe(frames, found, options)
+    anchor = options["anchor"]
+    given = {**options, "fwhm": fwhm, "threshold": threshold, "mask": mask, "catalogs": catalogs}
     options = imaging.with_header_defaults(options, frames, found.problems)
+    if reference is None:
+        options = joining.with_old_frames_held(options, frames, found.problems)
     if options["observer"] is None:
         options["observer"] = [frame.observer for frame in frames] * u.au
     result, remarks = pipeline.run(observations, stars, options)
     result = imaging.with_images(result, frames, found, fwhm)
-    warn.raise_all([*remarks, *warn.about_frames(result.frames, options["anchor"])])
+    if anchor is None:
+        result = joining.with_old_ties(result, frames)
+    note_provenance(result, reference, given)
+    remarks += joining.about_lost_ties(result, frames)
+    warn.raise_all([*remarks, *warn.about_frames(result.frames, anchor)])
     return result
 
 

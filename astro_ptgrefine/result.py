@@ -1,17 +1,22 @@
 """The result of a refinement."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
 from .core.arrays import Index
+from .core.quiet import isolate_warnings
 from .core.sphere import ARCSEC
-from .engine.solve.uncertainty import Covariance
-from .inputs.kinds import FrameChoice, WCSLike
+from .inputs.kinds import FrameChoice, PathLike, WCSLike
+from .io.destinations import check_folder, check_free, check_not_folder
+from .io.paths import user_path
 from .report.summary import summary, summary_html
+from .reuse.covariances import FrameCovariance, triple_rows
+from .reuse.storage import read_solution, write_solution
+from .wcs.reading import quietly
 
 __all__ = ["Refinement"]
 
@@ -20,7 +25,7 @@ _MOST_COVARIANCE_FRAMES = 5000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Refinement:
-    """What `refine_pointing` and `refine_images` return. Printing it gives a summary.
+    """What `refine_pointing`, `refine_images` and `apply_solution` return. It prints a summary.
 
     Attributes
     ----------
@@ -29,7 +34,8 @@ class Refinement:
         has a copy of its input WCS, or `None` if its file had none.
     frames : `~astropy.table.QTable`
         A row for each frame: whether it was refined, where it points and how well that is known.
-        :ref:`frames-table` lists the columns.
+        :ref:`frames-table` lists the columns. Its ``meta`` names the ``reference``, the
+        ``options`` and the ``software``.
     matches : `~astropy.table.QTable`
         A row for each measurement of each star that was used. See :ref:`matches-table`.
     chi2 : float
@@ -46,12 +52,14 @@ class Refinement:
     matches: QTable
     chi2: float
     dof: int
-    _covariances: list[tuple[Index, Covariance]] = field(default_factory=list)
+    _covariances: list[tuple[Index, FrameCovariance]] = field(default_factory=list)
     _corners: Any = None  # (frames, 4, 3): the footprints by the input WCS
     _match_pixels: Any = None  # (matches, 2): NaN for reference stars
     _images: list[Any] | None = None
     converged: bool = field(default=True, kw_only=True)
     _verdicts: Index | None = field(default=None, kw_only=True)
+    _inputs: list[Any] | None = field(default=None, kw_only=True)  # the WCS that were given
+    _starts: list[Any] | None = field(default=None, kw_only=True)  # from a file: see reuse/starts
     _rows: QTable = field(init=False)  # `frames` in input order, whatever the user does to that
 
     def __post_init__(self) -> None:
@@ -87,11 +95,65 @@ class Refinement:
             place = np.full(len(self.wcs), -1)
             place[index] = np.arange(index.size)
             if (own := np.flatnonzero(place[chosen] >= 0)).size:
-                rows = (3 * own[:, None] + np.arange(3)).ravel()
-                matrix[np.ix_(rows, rows)] = covariance.between(place[chosen[own]])
+                rows = triple_rows(own)
+                matrix[np.ix_(rows, rows)] += covariance.between(place[chosen[own]])
         # An anchor is exact, not merely within rounding; a frame left alone is unknown.
         factor = np.repeat(np.sign(self._rows["ra_err"].value[chosen]), 3)
         return (matrix * np.outer(factor, factor) / ARCSEC**2) << u.arcsec**2
+
+    @isolate_warnings
+    def write(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Save the solution as one FITS file: the WCS, the tables and the error bars.
+
+        Of a mosaic of more than 500 frames, the covariance between frames is kept for the 500 in
+        its middle, and is NaN for the rest. See :doc:`/solutions`.
+
+        Parameters
+        ----------
+        path : path-like
+            The file appears whole or not at all. Its folder is made if need be.
+        overwrite : bool, optional
+            Whether to replace a file that exists.
+
+        Examples
+        --------
+        >>> from astro_ptgrefine import Refinement, refine_pointing
+        >>> from astro_ptgrefine.simulate import simulate_mosaic
+        >>> mosaic = simulate_mosaic(2, 2)
+        >>> refine_pointing(mosaic.catalogs, mosaic.wcs, mosaic.reference).write("solution.fits")
+        >>> len(Refinement.read("solution.fits").wcs)
+        4
+        """
+        path = user_path(path)
+        check_not_folder(path, f"Name a file, such as {path / 'solution.fits'}.")
+        check_folder(path.parent)
+        check_free(path, None, (), overwrite)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with quietly():
+            write_solution(self, path)
+
+    @classmethod
+    @isolate_warnings
+    def read(cls, path: PathLike) -> Self:
+        """Open a file from `write`, or from ``ptgrefine refine --solution``.
+
+        Parameters
+        ----------
+        path : path-like
+
+        Returns
+        -------
+        `Refinement`
+            It prints and plots as the original did, and serves `apply_solution`. It serves
+            `write_images` too, while the images are where they were and have not changed.
+
+        Raises
+        ------
+        ValueError
+            If the file is no solution, is damaged, or has a later format.
+        """
+        with quietly():
+            return cls(**read_solution(user_path(path)))
 
     def _chosen(self, frames: Any) -> Index:
         every = np.arange(len(self.wcs))

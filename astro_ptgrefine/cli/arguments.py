@@ -93,7 +93,8 @@ def add_reference_arguments(parser: argparse.ArgumentParser) -> None:
         "-r",
         "--reference",
         metavar="FILE|gaia|2mass",
-        help="a table or DS9 region file of reference stars, or a catalog to download "
+        help="a table or DS9 region file of reference stars, an image with a good WCS, or a "
+        "catalog to download "
         "(default: none, so the frames are aligned only with each other)",
     )
     group.add_argument(

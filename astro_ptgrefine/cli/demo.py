@@ -13,6 +13,7 @@ from astropy.io import fits
 
 from ..io.atomic import atomic_write
 from ..io.destinations import check_absent, check_writable
+from ..io.paths import user_path
 from ..result import Refinement
 from ..simulate import SimulatedMosaic, simulate_mosaic
 from ..wcs.reading import read_wcs
@@ -47,7 +48,7 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> Status:
     if args.output is not None:
-        kept = args.output.expanduser()
+        kept = user_path(args.output)
         return _demonstrate(kept, kept / "report.pdf", args.seed, args.overwrite)
     with tempfile.TemporaryDirectory(prefix="ptgrefine-demo-") as folder:
         status = _demonstrate(Path(folder), None, args.seed, overwrite=False)

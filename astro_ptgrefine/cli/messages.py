@@ -22,6 +22,10 @@ _REWORDINGS = [
     (r"(?<=[Gg]ive )obstime\b", "--obstime"),
     (r"^(obstime|fwhm|anchor|overwrite)\b(?= )", r"--\1"),
     (r"(?<=leave out )fwhm\b", "--fwhm"),
+    (r"(?<=goes with in )frames\b|(?<=Give )frames(?=,)|^frames(?= has| must)", "--frames"),
+    (r"(?<= as )anchor\b", "--anchor"),
+    (r"\bwith apply_solution\b", "with 'ptgrefine apply'"),
+    (r"\bfrom write_images\b", "from 'ptgrefine refine'"),
     (r"\bask to overwrite it\b", "give --overwrite"),
     (r"\bgive (it|each) a label of its own in groups\b", "give --separate-chips"),
 ]

@@ -9,14 +9,13 @@ from typing import Any
 from ..core.quiet import quiet
 from ..core.tasks import open_executor
 from ..exceptions import NotRefinedWarning
-from ..io.atomic import atomic_write
-from ..io.destinations import check_free, check_not_folder, check_writable, real_paths
+from ..io.destinations import check_free, check_writable, real_paths
 from ..io.images import ImageFrame, list_images
-from ..io.writing import planned_names, write_images
+from ..io.images.listing import input_paths
+from ..io.paths import user_path
 from ..refine import refine_images
-from ..report.warn import about_frames, raise_all
 from ..result import Refinement
-from . import arguments
+from . import arguments, saving
 from .arguments import Status
 from .messages import FRAMES_TABLE, with_flags
 from .source_files import attach_tables
@@ -36,24 +35,27 @@ def add_parser(subparsers: Any) -> None:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("images", nargs="+", metavar="IMAGE", help="FITS files with a rough WCS")
     parser.add_argument(
-        "-o", "--output", type=Path, required=True, metavar="FOLDER", help="where the copies go"
+        "images", nargs="+", metavar="IMAGE", help="FITS or ASDF files with a rough WCS"
+    )
+    saving.add_destination_arguments(parser)
+    parser.add_argument(
+        "--solution",
+        type=user_path,
+        metavar="FILE",
+        help="also save the solution, for 'ptgrefine apply'",
     )
     parser.add_argument(
-        "--overwrite",
-        action="store_true",
-        help="replace files in FOLDER; these are the images themselves if it is their own",
-    )
-    parser.add_argument(
-        "--report", type=Path, metavar="FILE.pdf", help="also write the summary and the plots"
+        "--report", type=user_path, metavar="FILE.pdf", help="also write the summary and the plots"
     )
     arguments.add_reference_arguments(parser)
     group = arguments.add_refinement_arguments(parser)
     group.add_argument(
         "--anchor",
+        action="append",
         metavar="IMAGE",
-        help="without a reference, the frame to hold fixed (default: the best-connected one)",
+        help="without a reference, a frame to hold fixed; repeat it, or give a quoted pattern, for "
+        "several (default: those already tied to a reference, or else the best-connected one)",
     )
     group.add_argument(
         "--separate-chips",
@@ -84,38 +86,33 @@ def run(args: argparse.Namespace) -> Status:
 def refine_files(args: argparse.Namespace) -> tuple[Status, list[Path], Refinement]:
     """The exit status, the images that were written, and the result."""
     _check_combination(args)
-    folder, frames = args.output.expanduser(), list_images(args.images)
-    expected = _check_output(folder, frames, args)
+    frames = list_images(args.images, to_write=True)
+    destination = _check_output(frames, args)
     # That warning points to the table of frames, so it waits until there is one.
     with quiet(NotRefinedWarning):
         result = _refine(frames, args)
-    refined, summary = result.frames["refined"], with_flags(str(result))
-    if not refined.any():
-        print(summary.replace("; see the table", ""))
+    if not result.frames["refined"].any():
+        print(with_flags(str(result)).replace("; see the table", ""))
         _report(result, args)
         raise ValueError("no frame could be refined, so no image was written.")
 
-    written = write_images(result, folder, overwrite=args.overwrite)
-    with atomic_write(folder / FRAMES_TABLE) as temporary:
-        result.frames.write(temporary, format="ascii.ecsv")
-    raise_all(about_frames(result.frames), level=3)
-    if not args.quiet:
-        count = f"{len(written)} image" + "s" * (len(written) != 1)
-        print(f"{summary}\nWrote {count} and {FRAMES_TABLE} to {folder}")
+    if args.solution is not None:  # first, so that the work outlives a failure to write the rest
+        result.write(args.solution, overwrite=args.overwrite)
+    status, written = saving.save(result, destination, args)
+    if args.solution is not None and not args.quiet:
+        print(f"Wrote the solution to {args.solution}")
     _report(result, args)
     # A frame that was to be put on the reference is not done by agreeing with its neighbours.
-    done = refined if args.reference is None else result.frames["tied_to"] == "reference"
-    if not written:
-        return Status.FAILED, written, result
-    complete = done.all() and len(written) == expected
-    return Status.COMPLETE if complete else Status.PARTIAL, written, result
+    if status is Status.COMPLETE and args.reference is not None:
+        status = status if (result.frames["tied_to"] == "reference").all() else Status.PARTIAL
+    return status, written, result
 
 
 def _report(result: Refinement, args: argparse.Namespace) -> None:
     if args.report is not None:
         from ..plot.pdf import write_report
 
-        write_report(result, args.report.expanduser())
+        write_report(result, args.report)
         if not args.quiet:
             print(f"Wrote the report to {args.report}")
 
@@ -123,7 +120,7 @@ def _report(result: Refinement, args: argparse.Namespace) -> None:
 def _refine(frames: list[ImageFrame], args: argparse.Namespace) -> Refinement:
     options = arguments.refinement_options(args)
     if args.anchor is not None:
-        options["anchor"] = _frame_number(args.anchor, frames)
+        options["anchor"] = [i for name in args.anchor for i in _frame_numbers(name, frames)]
     if args.separate_chips:
         options["groups"] = range(len(frames))
     if _has_tables(args):
@@ -157,37 +154,36 @@ def _check_combination(args: argparse.Namespace) -> None:
             raise ValueError(f"--{name.replace('_', '-')} has no effect {when}.")
 
 
-def _frame_number(name: str, frames: list[ImageFrame]) -> int:
-    for number, frame in enumerate(frames):
-        if name == frame.name or os.path.realpath(name) == os.path.realpath(frame.source):
-            return number
+def _frame_numbers(name: str, frames: list[ImageFrame]) -> list[int]:
+    """The frame of this name, or those of the files that it names."""
+    paths = real_paths(input_paths(name))
+    numbers = [i for i, frame in enumerate(frames) if name == frame.name]
+    if numbers := numbers or [
+        i for i, f in enumerate(frames) if os.path.realpath(f.source) in paths
+    ]:
+        return numbers
     raise ValueError(f"--anchor must be one of the frames, such as {frames[0].name}; got {name}.")
 
 
-def _check_output(folder: Path, frames: list[ImageFrame], args: argparse.Namespace) -> int:
-    """Refuse now what writing would refuse after the work. Returns the number of images."""
-    check_writable(folder, "--output")
-    inputs = [
-        *(frame.source for frame in frames),
-        *(args.catalogs or []),
-        args.reference,
-        args.mask,
-    ]
-    real_inputs = real_paths(inputs)
-    planned = planned_names(frames)
-    for name, source in [*planned.items(), (FRAMES_TABLE, None)]:
-        check_not_folder(folder / name, "Give another --output.")
-        check_free(folder / name, source, real_inputs, args.overwrite)
+def _check_output(frames: list[ImageFrame], args: argparse.Namespace) -> saving.Destination:
+    others = [*(args.catalogs or []), args.reference, args.mask]
+    destination = saving.check_destination(frames, others, args)
+    if args.report is not None and args.report.suffix.lower() != ".pdf":
+        raise ValueError(
+            f"--report writes PDF, so give it a name that ends in .pdf; got {args.report}."
+        )
+    for option, path in (("--report", args.report), ("--solution", args.solution)):
+        if path is None:
+            continue
+        if path.is_dir() or destination.table.resolve().parent.is_relative_to(path.resolve()):
+            raise IsADirectoryError(f"{path} is a folder. Give {option} the name of a file.")
+        check_writable(path.parent, option)
+        if str(path.resolve()) in destination.taken:
+            raise FileExistsError(
+                f"{path} is another of the inputs or outputs. Give another {option}."
+            )
+        check_free(path, None, (), args.overwrite)
+        destination.taken.add(str(path.resolve()))
     if args.report is not None:
-        _check_report(args.report.expanduser(), folder, real_inputs, args.overwrite)
-    return len(planned)
-
-
-def _check_report(path: Path, output: Path, inputs: set[str], overwrite: bool) -> None:
-    if path.suffix.lower() != ".pdf":
-        raise ValueError(f"--report writes PDF, so give it a name that ends in .pdf; got {path}.")
-    if path.is_dir() or output.resolve().is_relative_to(path.resolve()):
-        raise IsADirectoryError(f"{path} is a folder. Give --report the name of a file.")
-    check_writable(path.parent, "--report")
-    check_free(path, None, inputs, overwrite)
-    import_module("..plot.pdf", __package__)  # without matplotlib, it says how to install that
+        import_module("..plot.pdf", __package__)  # without matplotlib, it says how to install that
+    return destination

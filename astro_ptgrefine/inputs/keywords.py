@@ -4,7 +4,7 @@
 """
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
 from typing import Literal, ParamSpec, TypedDict, TypeVar, get_args
 
@@ -38,7 +38,7 @@ class MatchOptions(TypedDict, total=False):
 
 
 class RefineOptions(MatchOptions, total=False):
-    anchor: int | None
+    anchor: int | Sequence[int] | None
     matches: TableLike | None
     robust: bool
 

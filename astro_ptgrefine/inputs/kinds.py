@@ -58,11 +58,11 @@ TableLike: TypeAlias = (
 Tables: TypeAlias = TableLike | Iterable[TableLike | None]
 # gwcs is optional, so its base class stands for gwcs.WCS.
 WCSLike: TypeAlias = WCS | BaseLowLevelWCS
-# A str may also be "gaia" or "2mass".
-ReferenceLike: TypeAlias = TableLike | SkyCoord
 ImageLike: TypeAlias = (
     PathLike | fits.HDUList | fits.PrimaryHDU | fits.ImageHDU | NDData | np.ndarray
 )
+# A str may also be "gaia" or "2mass".
+ReferenceLike: TypeAlias = TableLike | SkyCoord | ImageLike | Iterable[ImageLike]
 MaskLike: TypeAlias = ArrayLike | ImageLike | Region | Iterable[Region]
 TimeLike: TypeAlias = Time | str | Iterable[Time | str]
 ObserverLike: TypeAlias = Quantity | SkyCoord | BaseRepresentation

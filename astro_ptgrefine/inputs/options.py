@@ -48,6 +48,13 @@ def frame_epochs(obstime: Any, default: Array) -> Array:
     return np.where(np.isnan(given), default, given)
 
 
+def anchor_list(anchor: Any) -> list[Any]:
+    """None, one or several frames, as a list."""
+    if np.iterable(anchor) and not isinstance(anchor, str):
+        return list(anchor)
+    return [] if anchor is None else [anchor]
+
+
 def label_codes(labels: Any, count: int, name: str) -> Index:
     """Number the distinct labels from zero, in order of first appearance."""
     labels = [labels] if isinstance(labels, str) or not np.iterable(labels) else list(labels)

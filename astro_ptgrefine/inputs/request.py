@@ -14,7 +14,7 @@ from .frames import Observations
 from .keywords import RefineOptions
 from .matches import read_matches
 from .observers import given_observers, read_observers
-from .options import label_codes, per_frame, to_radians
+from .options import anchor_list, label_codes, per_frame, to_radians
 
 
 def check_options(options: RefineOptions, n_frames: int, *, absolute: bool) -> None:
@@ -26,8 +26,9 @@ def check_options(options: RefineOptions, n_frames: int, *, absolute: bool) -> N
         if (labels := options.get(name)) is not None:
             label_codes(labels, n_frames, name)
     _require_whole(options["brightest"], "brightest", 1, np.inf)
-    _require_whole(options["anchor"], "anchor", -n_frames, n_frames - 1)
-    if options["anchor"] is not None and absolute:
+    for anchor in (anchors := anchor_list(options["anchor"])):
+        _require_whole(anchor, "anchor", -n_frames, n_frames - 1)
+    if anchors and absolute:
         raise ValueError(
             "anchor holds a frame fixed where there is no reference. Give one or the other."
         )
@@ -60,7 +61,7 @@ def make_survey(
     options: RefineOptions, observations: Observations, reference: Reference | None
 ) -> Survey:
     frames, detections, n = observations.frames, observations.detections, len(observations.wcs)
-    index, anchor = np.arange(n), options["anchor"]
+    index = np.arange(n)
     group = index if options["groups"] is None else label_codes(options["groups"], n, "groups")
     if options["distortion"] is None:
         detector = np.zeros(n, np.intp)
@@ -68,7 +69,7 @@ def make_survey(
         detector = guess_detectors(frames, group)
     else:
         detector = label_codes(options["detectors"], n, "detectors")
-    is_anchor = np.zeros(n, bool) if anchor is None else index == anchor % n
+    is_anchor = np.isin(index, np.array(anchor_list(options["anchor"]), int) % n)
     matches = None
     if options["matches"] is not None:
         matches = read_matches(options["matches"], detections, n, reference)

@@ -16,7 +16,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     suffixes, so that writers which choose a format by the name still work.
     """
     path = Path(path)
-    temporary = path.with_name(f".part-{secrets.token_hex(6)}-{path.name[-100:]}")
+    temporary = path.with_name(f".part-{secrets.token_hex(6)}-{path.name[-55:]}")
     try:
         yield temporary
         with temporary.open("rb+") as written:

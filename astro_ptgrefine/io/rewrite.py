@@ -1,36 +1,52 @@
 """Copying a FITS file with new headers, and every other byte as it was.
 
-Reading and saving with astropy may quantise a compressed image again or change the type of a
-scaled one, so the file is copied here as plain bytes.
+Reading and saving with astropy may quantise a compressed image again, change the type of a
+scaled one, or mend cards that are none of our business. So the file is copied here as plain bytes.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+import re
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 
-import numpy as np
 from astropy.io import fits
 
 from ..wcs.cards import add, remove
-from ..wcs.reading import card_value, quietly
+from ..wcs.reading import quietly
 from .atomic import atomic_write
-from .raw_fits import CHUNK, RawReader, UnreadableFileError
+from .raw_fits import (
+    ALL_ONES,
+    BLOCK,
+    CHUNK,
+    RawReader,
+    UnreadableFileError,
+    as_text,
+    ones_sum,
+    stated_sum,
+)
 
 Edit = Callable[[fits.Header], fits.Header]
 
-_ALL_ONES = 0xFFFFFFFF
 _PUNCTUATION = frozenset(b":;<=>?@[\\]^_`")
+_CARD = re.compile(rb".{80}(?:CONTINUE.{72})*", re.DOTALL)
 
 
 def rewrite_headers(
-    source: Path, destination: Path, edits: Mapping[int, Edit] | Edit, *, checksums: bool = True
+    source: Path,
+    destination: Path,
+    edits: Mapping[int, Edit | fits.Header] | Edit,
+    *,
+    checksums: bool = True,
+    data: Mapping[int, bytes] | None = None,
 ) -> None:
-    """Copy ``source`` with headers replaced by what ``edits`` return for them.
+    """Copy ``source`` with some headers, and perhaps their ``data``, replaced.
 
-    ``edits`` is one function for every HDU, or a function for each of some HDU numbers. That of a
-    tile-compressed image is given the header as stored, which has the WCS cards too. A changed
-    header gets new checksums; with ``checksums=False``, only if it had some. ``destination`` is
-    replaced in one step, and may be ``source``. A gzip, bzip2 or xz file stays one.
+    ``edits`` is one function for every HDU, or a function or a new header for each of some HDU
+    numbers. That of a tile-compressed image is the header as stored, which has the WCS cards too.
+    A changed header gets new checksums; with ``checksums=False``, only if it had some.
+    ``destination`` is replaced in one step, and may be ``source``. A gzip, bzip2 or xz file stays
+    one.
     """
     with atomic_write(destination) as temporary, ExitStack() as stack:
         # One reader runs ahead to add up the data, whose sum goes into the header before them.
@@ -41,41 +57,54 @@ def rewrite_headers(
         count = 0
         for count, (raw, header, size) in enumerate(ahead.hdus(), 1):
             edit = edits if callable(edits) else edits.get(count - 1)
-            datasum = _sum(ahead.chunks(size))
+            old_sum = ones_sum(ahead.chunks(size))
             behind.read(len(raw))
-            output.write(raw if edit is None else _edited(raw, header, edit, datasum, checksums))
-            for chunk in behind.chunks(size):
-                output.write(chunk)
+            chunks = behind.chunks(size)
+            if (content := (data or {}).get(count - 1)) is not None:
+                list(chunks)
+                chunks = iter([content + bytes(-len(content) % BLOCK)])
+            if edit is not None:
+                new = edit(header.copy()) if callable(edit) else edit.copy()
+                new_sum = old_sum if content is None else ones_sum([content])
+                raw = _edited(raw, header, new, old_sum, new_sum, checksums)
+            output.write(raw)
+            output.writelines(chunks)
         if not callable(edits) and max(edits, default=0) >= count:
             raise UnreadableFileError(f"{source} has no HDU number {max(edits)}.")
         while chunk := behind.read(CHUNK):
             output.write(chunk)
 
 
-def _edited(raw: bytes, header: fits.Header, edit: Edit, datasum: int, checksums: bool) -> bytes:
-    new = edit(header.copy())
+def _edited(
+    raw: bytes, header: fits.Header, new: fits.Header, old_sum: int, new_sum: int, checksums: bool
+) -> bytes:
     with quietly():
-        if new.tostring() == header.tostring():
+        if new.tostring() == header.tostring() and old_sum == new_sum:
             return raw
-    # New checksums must not hide that the data were changed, or damaged, since the old.
-    stated = card_value(header, "DATASUM")
-    if str(stated).strip().isdigit() and int(stated) != datasum:
-        add(new, "HISTORY", "astro_ptgrefine: the data did not agree with the old DATASUM.")
-    remove(new, "CHECKSUM|ZHECKSUM")
-    with quietly():
-        if checksums or "CHECKSUM" in header or "DATASUM" in header:
-            remove(new, "DATASUM")
-            add(new, "CHECKSUM", "0" * 16, "HDU checksum")
-            add(new, "DATASUM", str(datasum), "data unit checksum")
-            new["CHECKSUM"] = _encoded(_ALL_ONES - _sum([new.tostring().encode()], datasum))
-        return bytes(new.tostring().encode())
+        # New checksums must not hide that the data were changed, or damaged, since the old.
+        if stated_sum(header) not in (None, old_sum):
+            add(new, "HISTORY", "astro_ptgrefine: the data did not agree with the old DATASUM.")
+        remove(new, "CHECKSUM|ZHECKSUM")
+        if not (checksums or "CHECKSUM" in header or "DATASUM" in header):
+            return _as_bytes(new, raw)
+        remove(new, "DATASUM")
+        add(new, "CHECKSUM", "0" * 16, "HDU checksum")
+        add(new, "DATASUM", str(new_sum), "data unit checksum")
+        content = _as_bytes(new, raw)
+    checksum = _encoded(ALL_ONES - ones_sum([content], new_sum))
+    return content.replace(b"CHECKSUM= '" + b"0" * 16, b"CHECKSUM= '" + checksum.encode())
 
 
-def _sum(chunks: Iterable[bytes], total: int = 0) -> int:
-    """The ones' complement sum of big-endian 32-bit words."""
-    for chunk in chunks:
-        total += int(np.frombuffer(chunk + bytes(-len(chunk) % 4), ">u4").sum(dtype=np.uint64))
-    return total and (total - 1) % _ALL_ONES + 1
+def _as_bytes(header: fits.Header, raw: bytes) -> bytes:
+    """Each card that is still one of the ``raw`` header's has the bytes that it had there."""
+    originals: dict[str, list[bytes]] = defaultdict(list)
+    for card in _CARD.findall(raw):
+        if card.startswith(b"END     "):
+            break
+        originals[fits.Card.fromstring(as_text(card)).image].append(card)
+    cards = [(originals.get(card.image) or [card.image.encode()]).pop(0) for card in header.cards]
+    content = b"".join(cards) + b"END".ljust(80)
+    return content + b" " * (-len(content) % BLOCK)
 
 
 def _encoded(value: int) -> str:

@@ -2,38 +2,56 @@
 
 import os
 import warnings
-from collections import Counter
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from astropy.io import fits
-
 from ..core.quiet import isolate_warnings
 from ..exceptions import InputWarning
-from ..wcs.backup import has_backup, restore_header
+from ..wcs.backup import has_backup
 from ..wcs.reading import quietly
-from ..wcs.record import recorded
-from .atomic import atomic_write
-from .destinations import check_folder, check_free, check_not_folder, real_paths
-from .in_memory import as_hdus
-from .rewrite import Edit, rewrite_headers
+from ..wcs.science import Outcome
+from . import file_kinds
+from .destinations import check_folder, check_not_folder
+from .digests import digest
+from .fits_edits import Edits
+from .images import ImageFrame
+from .images.roles import files_beside, names_beside
+from .outputs import Output, accounted, check_places, is_input, outputs_of, place, writable
+from .paths import user_path
+from .raw_fits import RawReader, UnreadableFileError
 
 if TYPE_CHECKING:
     from ..result import Refinement
 
 
-@dataclass
-class _Output:
-    """One file to write. ``frame`` is the first of its frames, an `ImageFrame`."""
+class Writer:
+    """Writes outputs one by one. A fault of one input is noted; one of the disk stops them all."""
 
-    frame: Any
-    edits: dict[int, Edit] = field(default_factory=dict)
+    def __init__(self) -> None:
+        self.written: list[Path] = []
+        self.notes: list[str] = []
+        self._replaced: list[Path] = []
 
-    @property
-    def path(self) -> Path | None:
-        return self.frame.source if isinstance(self.frame.source, Path) else None
+    def write(self, source: Path | None, path: Path, write: Any, *arguments: Any) -> Any:
+        """What ``write(destination, *arguments)`` returns, or None if it fails."""
+        try:
+            with accounted(path, self._replaced), quietly():
+                target, replaces = writable(path, source), is_input(path, source)
+                before = target.stat() if replaces and target.exists() else None
+                answer = write(target, *arguments)
+        except ValueError as error:
+            self.notes.append(f"{path.name} was not written: {error}")
+            return None
+        if before and target.stat().st_ino != before.st_ino:
+            self._replaced.append(path)
+            if before.st_nlink > 1:
+                self.notes.append(f"{path} was replaced, but its hard links keep the old WCS.")
+        return answer
+
+    def warn(self) -> None:
+        for note in self.notes:
+            warnings.warn(note, InputWarning, stacklevel=4)
 
 
 @isolate_warnings
@@ -42,14 +60,15 @@ def write_images(
 ) -> list[Path]:
     """Save the images of `refine_images` under their own names, with refined headers.
 
-    Only the headers of the science images change, and they get new checksums. Each tells what was
-    done and keeps the original WCS. A frame that was not refined keeps its WCS and gets a card
-    that says why. Every file appears whole or not at all.
+    Each science header tells what was done and keeps the original WCS. Every other statement of
+    that WCS follows it: ``S_REGION``, the headers of errors and flags, a gwcs, and the weight
+    files beside the image, which are copied along. A frame that was not refined keeps its WCS and
+    gets a card that says why. Every file appears whole or not at all.
 
     Parameters
     ----------
     result : `Refinement`
-        From `refine_images`.
+        From `refine_images` or `apply_solution`.
     directory : path-like
         Where the files go. It is made if need be.
     overwrite : bool, optional
@@ -58,7 +77,7 @@ def write_images(
     Returns
     -------
     list of `~pathlib.Path`
-        The files written, in input order. Inputs that share a name get their folder's name in
+        The images written, in input order. Inputs that share a name get their folder's name in
         front of it, and one that has no name is called ``image_N.fits`` by its place.
 
     Raises
@@ -67,12 +86,14 @@ def write_images(
         If a file exists and ``overwrite`` is false. Nothing has been written then.
     NotADirectoryError
         If ``directory`` is a file.
+    OSError
+        If the disk fails. The message names the file, and the inputs that were replaced by then.
 
     Warns
     -----
     InputWarning
-        For each input that could not be copied. The rest are written. Also for files that hold a
-        gwcs, which stays as it was.
+        For each input that could not be copied, has changed since it was refined, or would replace
+        a read-only file. The rest are written. Also for a gwcs that could not follow.
 
     See Also
     --------
@@ -90,35 +111,106 @@ def write_images(
     if getattr(result, "_images", None) is None:
         raise ValueError(
             "write_images needs the result of refine_images, which knows the images. After "
-            "refine_pointing, put each of result.wcs into its header with update_header."
+            "refine_pointing, use apply_solution, or put each of result.wcs into its header with "
+            "update_header."
         )
-    folder = Path(directory).expanduser()
-    check_folder(folder)
-    outputs = _outputs(result)
-    notes = [f"{o.frame.name} was not written: {o.frame.problem}" for o in outputs if not o.edits]
-    inputs = real_paths(output.path for output in outputs)
-    outputs = [output for output in outputs if output.edits]
-    paths = [folder / name for name in _unique_names(outputs)]
-    for output, path in zip(outputs, paths, strict=True):
-        check_free(path, output.path, inputs, overwrite)
-    folder.mkdir(parents=True, exist_ok=True)
+    writer = write_outputs(result, user_path(directory), overwrite=overwrite)
+    writer.warn()
+    return writer.written
 
-    written = []
-    for output, path in zip(outputs, paths, strict=True):
-        try:
-            _write(output, path)
-        except ValueError as error:  # a fault of this input; one of the disk stops them all
-            notes.append(f"{path.name} was not written: {error}")
-        else:
-            written.append(path)
-    if stale := [output.frame.name for output in outputs if output.frame.has_asdf]:
-        notes.append(
-            f"Only the FITS WCS of {stale[0]} is refined, not the gwcs in its ASDF extension, "
-            f"which the JWST pipeline uses ({len(stale)} such files). Give that to refine_pointing."
+
+def write_outputs(
+    result: Any, folder: Path | None, *, overwrite: bool, heads: bool = False
+) -> Writer:
+    """Copies or ``.head`` files in ``folder``; or if that is None, where the inputs are."""
+    frames: list[ImageFrame] = result._images
+    if list(result.frames["name"]) != [frame.name for frame in frames]:
+        raise ValueError("result.frames is no longer in input order. Sort or cut a copy of it.")
+    outputs = plan_outputs(frames, folder, (), overwrite=overwrite, heads=heads)[0]
+    if folder is not None:
+        folder.mkdir(parents=True, exist_ok=True)
+    writer, stale = Writer(), []
+    unread = {output.number for output in outputs_of(frames) if not output.frames}
+    writer.notes += [
+        f"{f.name} was not written: {f.problem}" for f in frames if f.exposure in unread
+    ]
+    for output in outputs:
+        own = [frames[i] for i in output.frames]
+        outcomes = {
+            frames[i].hdu: Outcome(result.wcs[i], result.frames[i], result.frames.meta)
+            for i in output.frames
+        }
+        edits = writer.write(output.file, output.path, _write_one, own, outcomes, heads)
+        if edits is None:
+            continue
+        writer.written.append(output.path)
+        for source, path in output.companions.items():
+            writer.write(source, path, _write_companion, source, edits)
+        if edits.stale_gwcs:
+            stale.append((own[0].name, edits.stale_gwcs))
+    if stale:
+        writer.notes.append(
+            f"Only the FITS WCS of {stale[0][0]} is refined, not the gwcs in its ASDF extension, "
+            f"which the JWST pipeline uses ({len(stale)} such files): {stale[0][1]}."
         )
-    for note in notes:
-        warnings.warn(note, InputWarning, stacklevel=3)
-    return written
+    return writer
+
+
+def plan_outputs(
+    frames: Sequence[ImageFrame],
+    folder: Path | None,
+    other_inputs: Sequence[Any],
+    *,
+    overwrite: bool,
+    heads: bool = False,
+) -> tuple[list[Output], set[str]]:
+    """The files to write, checked, and the real paths of all inputs."""
+    if folder is not None:
+        check_folder(folder)
+    every = outputs_of(frames)
+    outputs = [output for output in every if output.frames]
+    place(outputs, folder, heads=heads)
+    others = [*other_inputs, *(output.file for output in every)]
+    return outputs, check_places(outputs, others, overwrite, in_place=folder is None)
+
+
+def _write_one(
+    path: Path, frames: list[ImageFrame], outcomes: dict[int, Outcome], heads: bool
+) -> Edits:
+    first, source = frames[0], frames[0].source
+    _check_unchanged(frames)
+    if not isinstance(source, Path):
+        return file_kinds.write_from_memory(source, first.wcs, path, outcomes)
+    if heads:
+        file_kinds.write_head(source, path, outcomes)
+        return Edits()
+    edits = file_kinds.write_refined(source, path, outcomes)
+    if first.digests and is_input(path, source):
+        first.digests.add(digest(path))  # so that the result can be written once more
+    return edits
+
+
+def _write_companion(path: Path, source: Path, edits: Edits) -> None:
+    file_kinds.write_companion(source, path, edits)
+
+
+def _check_unchanged(frames: list[ImageFrame]) -> None:
+    source, known = frames[0].source, frames[0].digests
+    if isinstance(source, Path):
+        try:
+            source.stat()
+            is_same = not known or digest(source) in known
+        except OSError as error:
+            raise UnreadableFileError(f"{source} cannot be read: {error.strerror}.") from None
+    else:
+        images = [source[f.hdu or 0] if isinstance(source, list) else source for f in frames]
+        shapes = (image.shape if hasattr(image, "shape") else image.data.shape for image in images)
+        is_same = all(shape == frame.shape for shape, frame in zip(shapes, frames, strict=True))
+    if not is_same:
+        raise ValueError(
+            "it has changed since it was refined. Refine it again; or if its WCS has not been "
+            "corrected since, carry the solution to it with apply_solution."
+        )
 
 
 @isolate_warnings
@@ -133,7 +225,7 @@ def restore_image(
         The refined file.
     output : path-like
         The file to write. Its pixels are those of ``path``, byte for byte. Its folder is made if
-        need be.
+        need be. Weight files beside ``path`` whose WCS was refined are restored beside it.
     overwrite : bool, optional
         Whether to replace ``output`` if it exists. It may be ``path`` itself.
 
@@ -156,78 +248,53 @@ def restore_image(
     >>> fits.getval("original.fits", "CRVAL1")
     150.0
     """
-    path, output = Path(path).expanduser(), Path(output).expanduser()
+    path, output = user_path(path), user_path(output)
     check_not_folder(output, f"Name a file, such as {output / path.name}.")
     check_folder(output.parent)
-    check_free(output, path, real_paths([path]), overwrite)
+    names = names_beside(output)
+    beside = {f: names[role] for role, f in files_beside(path).items() if role in names}
+    beside = {source: name for source, name in beside.items() if _has_moved(source)}
+    check_places([Output(path, 0, path=output, companions=beside)], (), overwrite)
     path.stat()  # make no folder for a file that is not there
     output.parent.mkdir(parents=True, exist_ok=True)
-    refined = []
-
-    def restore(header: fits.Header) -> fits.Header:
-        # A frame that was held fixed has a record, but no old cards.
-        refined.append(has_backup(header) or "PTGRTIED" in header)
-        return restore_header(header)
-
-    rewrite_headers(path, output, restore)
-    if not any(refined):
-        warnings.warn(
-            f"{path} was never refined, so there is no earlier WCS to restore: {output} has the "
-            "same one. Give a file from write_images.",
-            InputWarning,
-            stacklevel=3,
-        )
-
-
-def planned_names(frames: list[Any]) -> dict[str, Path | None]:
-    """The names under which these frames from files will be written, and the file of each."""
-    readable = {os.path.realpath(f.source): _Output(f) for f in frames if f.hdu is not None}
-    outputs = list(readable.values())
-    return dict(zip(_unique_names(outputs), (output.path for output in outputs), strict=True))
-
-
-def _outputs(result: Any) -> list[_Output]:
-    if list(result.frames["name"]) != [frame.name for frame in result._images]:
-        raise ValueError("result.frames is no longer in input order. Sort or cut a copy of it.")
-    outputs: dict[Any, _Output] = {}
-    for frame, wcs, row in zip(result._images, result.wcs, result.frames, strict=True):
-        key = os.path.realpath(frame.source) if isinstance(frame.source, Path) else frame.exposure
-        output = outputs.setdefault(key, _Output(frame))
-        if frame.hdu is not None:
-            output.edits[frame.hdu] = partial(recorded, wcs=wcs, row=row)
-    return list(outputs.values())
-
-
-def _own_name(output: _Output) -> str:
-    if output.path:
-        return output.path.name
-    filename = getattr(output.frame.source, "filename", lambda: None)()
-    if isinstance(filename, str):
-        return Path(filename).name.removesuffix(".fz").removesuffix(".zip")
-    return f"image_{output.frame.exposure}.fits"
-
-
-def _unique_names(outputs: list[_Output]) -> list[str]:
-    """Letter case is ignored, as some file systems ignore it."""
-    names = [_own_name(output) for output in outputs]
-    folders = [list(Path(os.path.normpath(o.path)).parts[1:-1]) if o.path else [] for o in outputs]
-    while True:
-        counts = Counter(name.casefold() for name in names)
-        shared = [i for i, name in enumerate(names) if counts[name.casefold()] > 1]
-        if not shared:
-            return names
-        for i in shared:
-            prefix = folders[i].pop() if folders[i] else outputs[i].frame.exposure
-            names[i] = f"{prefix}_{names[i]}"
-
-
-def _write(output: _Output, path: Path) -> None:
-    if output.path:
-        rewrite_headers(output.path, path, output.edits)
-        return
     with quietly():
-        hdus = as_hdus(output.frame.source, output.frame.wcs)
-        for index, edit in output.edits.items():
-            hdus[index].header = edit(hdus[index].header)
-        with atomic_write(path) as temporary:
-            hdus.writeto(temporary, output_verify="silentfix+ignore", checksum=True)
+        was_refined = file_kinds.write_restored(path, writable(output, path))
+        for source, name in beside.items():
+            file_kinds.write_restored(source, writable(name, source))
+    if not was_refined:
+        warnings.warn(_never_refined(path, output), InputWarning, stacklevel=3)
+
+
+def restore_outputs(outputs: Sequence[Output]) -> Writer:
+    writer = Writer()
+    for output in outputs:
+        was_refined = writer.write(output.file, output.path, _restore, output.source)
+        if was_refined is None:
+            continue
+        writer.written.append(output.path)
+        if not was_refined:
+            writer.notes.append(_never_refined(output.source, output.path))
+        for source, path in output.companions.items():
+            writer.write(source, path, _restore, source)
+    return writer
+
+
+def _restore(path: Path, source: Path) -> bool:
+    if not source.is_file():
+        raise ValueError(f"{source} is not a file. Check the path.")
+    return file_kinds.write_restored(source, path)
+
+
+def _has_moved(path: Path) -> bool:
+    try:
+        with RawReader(path) as reader:
+            return any(has_backup(place.header) for place in reader.places())
+    except UnreadableFileError:
+        return False
+
+
+def _never_refined(path: Path, output: Path) -> str:
+    return (
+        f"{path} was never refined, so there is no earlier WCS to restore: {output} has the same "
+        "one. Give a file from write_images."
+    )

@@ -20,6 +20,8 @@ _PAGE = (11, 8.27)  # inches: within both A4 and US Letter
 _COLUMNS = 135  # characters in a line
 _LINE = 0.018  # of the page's height
 _MOST_LINES = 48
+_MOST_LISTED = 10 * _MOST_LINES  # frames
+_NAME_LENGTH = 45  # characters, from its end
 _MOST_DETECTORS = 72
 _TITLE = "Pointing refinement"
 
@@ -42,7 +44,7 @@ def write_report(
 
 
 def _pages(result: Refinement) -> Iterator[Figure]:
-    summary = _wrapped(str(result).splitlines())
+    summary = _wrapped([*str(result).splitlines(), *_provenance(result)])
     page = _new_page(_TITLE, lines=len(summary))
     _write(page, summary)
     plot_footprints(result, page.subplots())
@@ -59,6 +61,34 @@ def _pages(result: Refinement) -> Iterator[Figure]:
     if remarks := _remarks(result):
         page = _new_page("Frames to look at")
         _write(page, remarks)
+        yield page
+    yield from _listing_pages(result)
+
+
+def _provenance(result: Refinement) -> list[str]:
+    meta = result._rows.meta
+    return [
+        f"  {key:<10}  {meta[key]}" for key in ("reference", "options", "software") if key in meta
+    ]
+
+
+def _listing_pages(result: Refinement) -> Iterator[Figure]:
+    """The refined images by name, with their corrections and errors."""
+    table = result._rows
+    rows = np.flatnonzero(table["refined"]) if "name" in table.colnames else np.arange(0)
+    columns = ["shift_east", "shift_north", "twist", "ra_err", "dec_err", "pa_err"]
+    heading = "frame  tied_to  " + "".join(f"{name:>12}" for name in columns) + "  name"
+    for first in range(0, min(rows.size, _MOST_LISTED), _MOST_LINES):
+        lines = [
+            f"{row:5}  {table['tied_to'][row]:9}"
+            + "".join(f"{table[name][row].to_value('arcsec'):12.4f}" for name in columns)
+            + f"  {_printable(table['name'][row])[-_NAME_LENGTH:]}"
+            for row in rows[first : first + _MOST_LINES]
+        ]
+        page = _new_page(
+            f"Refined frames {first + 1} to {first + len(lines)} of {rows.size:,}, in arcsec"
+        )
+        _write(page, [heading, *lines])
         yield page
 
 

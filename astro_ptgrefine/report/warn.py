@@ -1,7 +1,7 @@
 """The warnings of a refinement: at most one of each kind, however many frames."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from astropy.table import QTable
@@ -16,6 +16,7 @@ from ..exceptions import (
     ReferenceWarning,
     ResidualPatternWarning,
 )
+from ..inputs.options import anchor_list
 from .numbers import angle
 
 
@@ -85,16 +86,19 @@ def about_pattern(found: FrameOutcome, settings: Settings) -> Iterable[Ptgrefine
     )
 
 
-def about_frames(table: QTable, anchor: int | None = None) -> Iterable[PtgrefineWarning]:
+def about_frames(
+    table: QTable, anchor: int | Sequence[int] | None = None
+) -> Iterable[PtgrefineWarning]:
     def name(row: int) -> str:
         return table["name"][row] if "name" in table.colnames else f"frame {row % len(table)}"
 
-    if anchor is not None and not table["refined"][anchor] and table["refined"].any():
+    anchors = anchor_list(anchor)
+    if anchors and not table["refined"][anchors].any() and table["refined"].any():
         held = np.flatnonzero(["the anchor" in status for status in table["status"]])
         instead = f"{name(held[0])} is" if held.size == 1 else "one frame of each set is"
         yield InputWarning(
-            f"The anchor, {name(anchor)}, could not be used, so {instead} held fixed instead. "
-            f"Choose another anchor, or mend this one: {table['status'][anchor]}"
+            f"The anchor, {name(anchors[0])}, could not be used, so {instead} held fixed instead. "
+            f"Choose another anchor, or mend this one: {table['status'][anchors[0]]}"
         )
     if (left := np.flatnonzero(~table["refined"])).size:
         yield NotRefinedWarning(

@@ -22,6 +22,11 @@ def has_backup(header: fits.Header) -> bool:
     return "PTGRK001" in header
 
 
+def backed_up(header: fits.Header) -> set[str]:
+    """The keywords that refinements have changed."""
+    return {header[index] for index in matching(header, r"PTGRK\d{3}")}
+
+
 def add_version(header: fits.Header) -> None:
     add(header, "PTGRVERS", FORMAT_VERSION, "format of the PTGR cards")
 

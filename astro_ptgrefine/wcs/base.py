@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
+from ..core.arrays import Index
 from ..core.sphere import Array, dot, east_north
 from .skyframes import SkyFrame
 
@@ -112,6 +113,16 @@ def pixel_grid(bounds: Array, count: int) -> tuple[Array, Array]:
 def tangent_plane(vectors: Array, centre: Array) -> Array:
     """Gnomonic east and north coordinates about ``centre``, along a new first axis."""
     return np.array([dot(vectors, axis) for axis in east_north(centre)]) / dot(vectors, centre)
+
+
+def powers_up_to(highest: int, lowest: int = 0) -> Index:
+    """(terms, 2): the powers of x and y in a polynomial, degree by degree."""
+    return np.array([(n - q, q) for n in range(lowest, highest + 1) for q in range(n + 1)])
+
+
+def monomials(points: Array, powers: Index) -> Array:
+    """(n, terms), for (n, 2) points."""
+    return (points[:, None, :] ** powers).prod(axis=2)
 
 
 def best_rotation(before: Array, after: Array) -> Array:

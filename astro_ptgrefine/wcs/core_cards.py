@@ -11,6 +11,7 @@ from .base import tangent_plane
 from .cards import end_of_wcs, matching, put, remove
 from .fits_adapter import FitsAdapter
 from .fits_parts import as_crota, standard_header
+from .iraf import write_attributes
 from .polynomials import PLATE_CARDS, rewrite_tpv_copy, write_sip
 from .reading import TABLE_CARDS, card_value, uses_tables
 
@@ -60,6 +61,7 @@ def write_pointing(
     _write_matrix(header, matrix_in_degrees(new) / unit[:, None], numbers, new.order)
     # Always written, since its default changes at the north pole.
     put(header, "LONPOLE", prm.lonpole)
+    write_attributes(header, prm.lonpole, numbers)
     if "LATPOLE" in header or prm.cel.theta0 != 90:
         put(header, "LATPOLE", prm.latpole)
     for axis, index, value in prm.get_pv():

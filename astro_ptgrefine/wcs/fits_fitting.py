@@ -5,9 +5,8 @@ from astropy.wcs import WCS, Sip
 from numpy.polynomial.polynomial import polyval2d
 from scipy.spatial.transform import Rotation
 
-from ..core.arrays import Index
 from ..core.sphere import Array, east_north, norm, normalized, to_angles
-from .base import best_rotation, pixel_grid, tangent_plane, usable_points
+from .base import best_rotation, monomials, pixel_grid, powers_up_to, tangent_plane, usable_points
 from .fits_adapter import EXACT, FitsAdapter, set_pointing
 from .fits_parts import clone, plane_rotation, set_sky_matrix, sky_matrix, standard_header
 from .polynomials import TPV_TERMS
@@ -93,7 +92,7 @@ def _strain_tpv(wcs: WCS, strain: Array) -> None:
 
 def fit_sip(adapter: FitsAdapter, x: Array, y: Array, vectors: Array, degree: int) -> WCS:
     """CRVAL, the matrix, and SIP terms of degree 2 to ``degree`` on top of those present."""
-    x, y, vectors = usable_points(x, y, vectors, len(_powers(0, degree)), adapter.name)
+    x, y, vectors = usable_points(x, y, vectors, len(powers_up_to(degree)), adapter.name)
     pixel = np.column_stack([x, y])
     span = np.array([pixel.min(axis=0), pixel.max(axis=0)])
     if adapter.bounds is not None:
@@ -131,8 +130,8 @@ def _add_terms(wcs: WCS, adapter: FitsAdapter, pixel: Array, targets: Array, deg
     # A new matrix also scales the present terms, so these are free too if the points allow.
     size = max(degree, 0 if old is None else max(old.a_order, old.b_order)) + 1
     for order in range(size - 1, degree - 1, -1):
-        powers = _powers(2, order)
-        solve = _solver(wcs, pixel, _monomials(corrected + 1 - crpix, powers))
+        powers = powers_up_to(order, lowest=2)
+        solve = _solver(wcs, pixel, monomials(corrected + 1 - crpix, powers))
         if solve is not None:
             break
     else:
@@ -171,8 +170,8 @@ def _with_inverse(sip: Sip, span: Array) -> Sip:
     pixel = np.column_stack(pixel_grid(span, 31)) + 1 - sip.crpix
     shift = np.column_stack([polyval2d(pixel[:, 0], pixel[:, 1], ab) for ab in (sip.a, sip.b)])
     for order in range(min(sip.a_order, _MAX_SIP_ORDER), _MAX_SIP_ORDER + 1):
-        powers = _powers(0, order)
-        design = _monomials(pixel + shift, powers)
+        powers = powers_up_to(order)
+        design = monomials(pixel + shift, powers)
         scale = np.abs(design).max(axis=0)
         terms = np.linalg.lstsq(design / scale, -shift)[0] / scale[:, None]
         if np.abs(design @ terms + shift).max() < _INVERSE_TOLERANCE:
@@ -180,14 +179,6 @@ def _with_inverse(sip: Sip, span: Array) -> Sip:
     inverse = np.zeros((2, order + 1, order + 1))
     inverse[:, powers[:, 0], powers[:, 1]] = terms.T
     return Sip(sip.a, sip.b, *inverse, sip.crpix)
-
-
-def _powers(lowest: int, highest: int) -> Index:
-    return np.array([(n - q, q) for n in range(lowest, highest + 1) for q in range(n + 1)])
-
-
-def _monomials(points: Array, powers: Index) -> Array:
-    return (points[:, None, :] ** powers).prod(axis=2)
 
 
 def _solver(wcs: WCS, pixel: Array, *more: Array) -> Array | None:

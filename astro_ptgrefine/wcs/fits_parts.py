@@ -40,6 +40,12 @@ def has_tables(wcs: WCS) -> bool:
     return not (wcs.cpdis1 is wcs.cpdis2 is wcs.det2im1 is wcs.det2im2 is None)
 
 
+def without_tables(wcs: WCS) -> WCS:
+    wcs = clone(wcs)
+    wcs.cpdis1 = wcs.cpdis2 = wcs.det2im1 = wcs.det2im2 = None
+    return wcs
+
+
 def sky_matrix(prm: Any) -> Array:
     """The CD matrix of the two celestial axes, in their order, whatever form it was given in."""
     matrix = prm.get_cdelt()[:, None] * prm.get_pc()

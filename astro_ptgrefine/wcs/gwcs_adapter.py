@@ -1,6 +1,7 @@
 """A gwcs: applying it, and correcting it by one more step at the end of its pipeline."""
 
 import copy
+from functools import cached_property
 from typing import Any
 
 import astropy.units as u
@@ -8,8 +9,9 @@ import numpy as np
 from astropy.modeling import models
 from gwcs import coordinate_frames
 
-from ..core.sphere import Array, east_north, normalized, to_angles, to_vectors
-from .base import FrameWCS, best_rotation, tangent_plane, usable_points
+from ..core.sphere import Array, to_vectors
+from .base import FrameWCS, powers_up_to, usable_points
+from .gwcs_steps import fitted_step, rotation_step, with_step
 from .skyframes import SkyFrame
 
 
@@ -67,60 +69,35 @@ class GwcsAdapter(FrameWCS):
         return copy.deepcopy(self.original)
 
     def require_sip(self) -> None:
-        raise ValueError(
-            f"The WCS of {self.name} cannot carry SIP distortion: it is a gwcs. Leave out "
-            "distortion and try fit='affine', or start from WCS(wcs.to_fits_sip())."
-        )
+        if self._unit is u.deg:
+            raise ValueError(
+                f"The WCS of {self.name} cannot carry a distortion: it is a gwcs whose transforms "
+                "have units. Leave out distortion and try fit='affine', or start from "
+                "WCS(wcs.to_fits_sip()), which has SIP."
+            )
 
     def rotated(self, matrix: Array) -> Any:
         centre = self.to_own(*self.extent().mean(axis=0)[:, None])[0]
-        return self._followed_by(matrix, centre if np.isfinite(centre[0]) else np.eye(3)[0])
+        centre = centre if np.isfinite(centre[0]) else np.eye(3)[0]
+        return self._followed_by(rotation_step(matrix, centre, self._unit))
 
     def reshaped(self, x: Array, y: Array, vectors: Array, degree: int | None = None) -> Any:
         if degree is not None:
             self.require_sip()
-        x, y, vectors = usable_points(x, y, vectors, 3, self.name)
+        x, y, vectors = usable_points(x, y, vectors, len(powers_up_to(degree or 1)), self.name)
         before, after = self.to_own(x, y), self.sky.from_icrs(vectors)
-        matrix, centre = best_rotation(before, after), normalized(before.mean(axis=0))
-        start, end = (np.degrees(tangent_plane(v, centre).T) for v in (before, after @ matrix))
-        terms = np.linalg.lstsq(np.column_stack([start, np.ones(len(start))]), end)[0]
-        return self._followed_by(matrix, centre, terms.T)
+        return self._followed_by(fitted_step(before, after, degree or 1, self._unit))
 
-    def _followed_by(self, matrix: Array, centre: Array, affine: Array | None = None) -> Any:
-        """Append an ``affine`` map (2, 3) of the tangent plane at ``centre``, then a rotation."""
-        with_units = isinstance(self._evaluate(*self.extent().T)[0], u.Quantity)
-        unit = u.deg if with_units else 1
-        # Going by way of the frame's own centre keeps the angles well defined for any rotation.
-        east, north = east_north(moved := matrix @ centre)
-        old_north = matrix @ east_north(centre)[1]
-        lonpole = 180 + np.degrees(np.arctan2(old_north @ east, old_north @ north))
-        step = models.RotateCelestial2Native(*np.array([*to_angles(centre), 180]) * unit)
-        if affine is not None:
-            linear = models.AffineTransformation2D(affine[:, :2], affine[:, 2])
-            if with_units:
-                plain = (linear.matrix.value * unit, linear.translation.value * unit)
-                linear = models.AffineTransformation2D(*plain)
-            step |= models.Sky2Pix_TAN() | linear | models.Pix2Sky_TAN()
-        step |= models.RotateNative2Celestial(*np.array([*to_angles(moved), lonpole]) * unit)
+    @cached_property
+    def _unit(self) -> Any:
+        """That of the angles of a new step: degrees if the transform gives quantities, or 1."""
+        return u.deg if isinstance(self._evaluate(*self.extent().T)[0], u.Quantity) else 1
+
+    def _followed_by(self, step: Any) -> Any:
+        """Append a step in longitude and latitude, suited to the order and units of the outputs."""
         if self._swapped:
             step = models.Mapping((1, 0)) | step | models.Mapping((1, 0))
-        if not with_units and self._units != [u.deg, u.deg]:
+        if self._unit is not u.deg and self._units != [u.deg, u.deg]:
             first, second = (models.Scale(unit.to(u.deg)) for unit in self._units)
             step = (first & second) | step | (first.inverse & second.inverse)
-        step.name = "pointing_refinement"
-        return self._with_step(step)
-
-    def _with_step(self, step: Any) -> Any:
-        """The last frame keeps its name, so that code which asks for "world" gets the new sky."""
-        wcs = self.copy()
-        world, count = wcs.output_frame, 1
-        while f"{world.name}_unrefined{count}" in wcs.available_frames:
-            count += 1
-        unrefined = coordinate_frames.CelestialFrame(
-            axes_order=world.axes_order,
-            reference_frame=world.reference_frame,
-            unit=self._units[::-1] if self._swapped else self._units,
-            name=f"{world.name}_unrefined{count}",
-        )
-        wcs.insert_frame(unrefined, step, world)
-        return wcs
+        return with_step(self.original, step)

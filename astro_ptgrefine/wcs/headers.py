@@ -6,9 +6,11 @@ from astropy.wcs import WCS
 
 from ..core.quiet import isolate_warnings
 from ..core.sphere import norm
+from ..inputs.kinds import WCSLike
+from .adapters import wrap_wcs
 from .backup import CHECKSUMS, has_backup, keep_original
 from .base import pixel_grid
-from .cards import remove
+from .cards import put, remove
 from .core_cards import (
     matrix_in_degrees,
     turn_position_angles,
@@ -16,17 +18,20 @@ from .core_cards import (
     write_pointing,
     write_projection,
 )
+from .correction import GRID, fitted_to
 from .fits_adapter import FitsAdapter
-from .fits_parts import clone, has_tables
+from .fits_parts import has_tables, without_tables
+from .implied_frame import is_implied_fk5
 from .polynomials import has_plate, write_plate
-from .reading import TABLE_CARDS, quietly, quoted_numbers, read_wcs, uses_tables
+from .reading import TABLE_CARDS, image_shape, quietly, quoted_numbers, read_wcs, uses_tables
 
 _TOLERANCE = 1e-10  # radians: 0.02 mas
 _PIXEL_TOLERANCE = 2e-7
+_CLOSE_TO_GWCS = 0.01  # pixels
 
 
 @isolate_warnings
-def update_header(header: fits.Header, wcs: WCS) -> fits.Header:
+def update_header(header: fits.Header, wcs: WCSLike) -> fits.Header:
     """Make a new header that holds ``wcs``, with no stale cards.
 
     The header keeps its convention (CD, PC, CDELT with CROTA2, a plate solution), its units and
@@ -36,8 +41,9 @@ def update_header(header: fits.Header, wcs: WCS) -> fits.Header:
     ----------
     header : `~astropy.io.fits.Header`
         It is not changed, and need not have a WCS yet.
-    wcs : `~astropy.wcs.WCS`
-        A celestial WCS, such as one of ``Refinement.wcs``.
+    wcs : `~astropy.wcs.WCS` or ``gwcs.WCS``
+        A celestial WCS, such as one of ``Refinement.wcs``. FITS cannot hold a gwcs, so the WCS
+        that the header has is fitted to it, with SIP terms if need be.
 
     Returns
     -------
@@ -68,17 +74,17 @@ def update_header(header: fits.Header, wcs: WCS) -> fits.Header:
     """
     if not isinstance(header, fits.Header):
         raise TypeError(f"header must be an astropy.io.fits.Header; got {type(header).__name__}.")
+    if hasattr(wcs, "available_frames"):
+        wcs = _approximation(header, wcs)
     if not isinstance(wcs, WCS):
-        remedy = " Save a gwcs with asdf." if hasattr(wcs, "available_frames") else ""
-        raise TypeError(f"wcs must be an astropy.wcs.WCS; got {type(wcs).__name__}.{remedy}")
+        raise TypeError(f"wcs must be an astropy.wcs.WCS; got {type(wcs).__name__}.")
     if has_tables(wcs) and not uses_tables(header):
         raise ValueError(
             "The WCS has distortion in lookup tables, and the header does not point to them. "
             "Give the header that the WCS was read from, or write it with wcs.to_fits(relax=True)."
         )
     with quietly():
-        new = FitsAdapter(_without_tables(wcs), "wcs")
-        updated = _updated(header, new)
+        updated = with_wcs(header, wcs)
         if not has_tables(wcs) and uses_tables(updated):
             remove(updated, TABLE_CARDS)
         remove(updated, CHECKSUMS)
@@ -89,13 +95,30 @@ def update_header(header: fits.Header, wcs: WCS) -> fits.Header:
     return updated
 
 
-def _updated(header: fits.Header, new: FitsAdapter) -> fits.Header:
-    """Change as little as will do: the plate, or the pointing, or else the projection too."""
-    old = _read(header)
+def _approximation(header: fits.Header, gwcs: WCSLike) -> WCS:
+    """The header's own WCS, fitted to a gwcs."""
+    if (own := read_header(header)) is None:
+        raise TypeError(
+            "wcs is a gwcs, and the header has no FITS WCS to fit to it. Save the gwcs with asdf, "
+            "or give WCS(wcs.to_fits_sip())."
+        )
+    wanted = wrap_wcs(gwcs, "wcs")
+    x, y = pixel_grid(own.extent() if wanted.bounds is None else wanted.bounds, GRID)
+    return fitted_to(own, x, y, wanted.to_icrs(x, y), may_bend=True, close=_CLOSE_TO_GWCS)[0]
+
+
+def with_wcs(header: fits.Header, wcs: WCS) -> fits.Header:
+    """Change as little as will do: the plate, or the pointing, or else the projection too.
+
+    Cards that point to lookup tables stay as they are.
+    """
+    new, old = FitsAdapter(without_tables(wcs), "wcs"), read_header(header)
     axes = sorted((old or new).axes)
     for way in ("plate", "pointing", "projection"):
         updated = header.copy()
         updated.update(quoted_numbers(header))
+        if old and new.sky.is_icrs and is_implied_fk5(header):
+            put(updated, "RADESYS", "ICRS")
         if way == "plate" and old and has_plate(header):
             write_plate(updated, new, old)
             write_approximation(updated, new)
@@ -106,7 +129,7 @@ def _updated(header: fits.Header, new: FitsAdapter) -> fits.Header:
             write_pointing(updated, new, None, axes)
         else:
             continue
-        if _agree(_read(updated), new):
+        if agree(read_header(updated), new):
             if old:
                 turn_position_angles(updated, new, old)
             return updated
@@ -116,24 +139,23 @@ def _updated(header: fits.Header, new: FitsAdapter) -> fits.Header:
     )
 
 
-def _without_tables(wcs: WCS) -> WCS:
-    wcs = clone(wcs)
-    wcs.cpdis1 = wcs.cpdis2 = wcs.det2im1 = wcs.det2im2 = None
-    return wcs
-
-
-def _read(header: fits.Header) -> FitsAdapter | None:
+def read_header(header: fits.Header) -> FitsAdapter | None:
+    """The celestial WCS of a header, without any lookup tables; None if it has none."""
     try:
-        return FitsAdapter(read_wcs(header), "the header")
+        wcs = read_wcs(header)
+        if len(shape := image_shape(header)) >= wcs.naxis:
+            wcs.pixel_shape = shape[: wcs.naxis]
+        return FitsAdapter(wcs, "the header")
     except (ValueError, KeyError, MemoryError):
         return None
 
 
-def _agree(found: FitsAdapter | None, wanted: FitsAdapter) -> bool:
+def agree(found: FitsAdapter | None, wanted: FitsAdapter, pixels: float = _PIXEL_TOLERANCE) -> bool:
+    """Whether the two put each pixel of the ``wanted`` frame in the same place."""
     if found is None:
         return False
     grid = pixel_grid(wanted.extent(), 7)
     a, b = found.to_icrs(*grid), wanted.to_icrs(*grid)
     pixel = np.radians(np.sqrt(abs(np.linalg.det(matrix_in_degrees(wanted)))))
-    differ = norm(a - b) > max(_TOLERANCE, _PIXEL_TOLERANCE * pixel)
+    differ = norm(a - b) > max(_TOLERANCE, pixels * pixel)
     return not differ.any() and np.isnan(a).sum() <= np.isnan(b).sum()

@@ -39,7 +39,9 @@ def write_sip(header: fits.Header, sip: Sip | None, old: Sip | None) -> None:
     for name in names:
         if (terms := getattr(sip, name, None)) is not None:
             cards.append((f"{name.upper()}_ORDER", len(terms) - 1))
-            cards += [(f"{name.upper()}_{p}_{q}", terms[p, q]) for p, q in np.argwhere(terms)]
+            cards += [
+                (f"{name.upper()}_{p}_{q}", float(terms[p, q])) for p, q in np.argwhere(terms)
+            ]
     place = end_of_wcs(header) if place is None else place
     for offset, card in enumerate(cards):
         header.insert(place + offset, card, useblanks=False)

@@ -33,6 +33,7 @@ def read_wcs(header: fits.Header, hdus: fits.HDUList | None = None) -> WCS:
     with quietly():
         # Astropy's time goes by the number of cards, and most of some headers is commentary.
         cards = [card for card in header.cards if card.keyword not in ("", "COMMENT", "HISTORY")]
+        cards = list(filter(_is_legible, cards))
         if hdus is None and uses_tables(header):
             cards = [card for card in cards if not TABLE_CARDS.match(card.keyword)]
         header = fits.Header(cards)
@@ -48,6 +49,14 @@ def read_wcs(header: fits.Header, hdus: fits.HDUList | None = None) -> WCS:
             return WCS(header, hdus, naxis=2)
 
 
+def _is_legible(card: fits.Card) -> bool:
+    """One that astropy can neither read nor mend would stop it, however little it matters."""
+    try:
+        return bool(card.image)
+    except (ValueError, fits.VerifyError):
+        return False
+
+
 def quoted_numbers(header: fits.Header) -> dict[str, float]:
     """Numbers written as text, such as EQUINOX = 'B1950'. wcslib would use defaults for them."""
     numbers = {}
@@ -56,6 +65,12 @@ def quoted_numbers(header: fits.Header) -> dict[str, float]:
             with suppress(ValueError):
                 numbers[keyword] = float(text.strip().lstrip("BJ").replace("D", "E"))
     return {keyword: number for keyword, number in numbers.items() if math.isfinite(number)}
+
+
+def image_shape(header: fits.Header) -> tuple[int, ...]:
+    """In the order of FITS, also from the stored header of a tile-compressed image."""
+    naxis = "ZNAXIS" if card_value(header, "ZIMAGE") is True else "NAXIS"
+    return tuple(header.get(f"{naxis}{n + 1}", 0) for n in range(header.get(naxis, 0)))
 
 
 def uses_tables(header: fits.Header) -> bool:

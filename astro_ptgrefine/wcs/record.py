@@ -1,19 +1,18 @@
 """The cards that tell what a refinement did to a frame."""
 
 import math
+from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
-from astropy.wcs import WCS
 
-from .backup import HISTORY, add_version, keep_original
-from .cards import add, put, remove
+from .backup import FORMAT_VERSION, HISTORY
+from .cards import add, matching, put, remove
 from .core_cards import degrees_in
-from .fits_adapter import FitsAdapter
-from .headers import update_header
+from .headers import read_header
 from .reading import card_value
 
 # Keyword: the column of `Refinement.frames`, and the comment.
@@ -31,31 +30,46 @@ _CARDS = {
     "PTGRRMS0": ("rms_before", "[arcsec] rms residual before"),
     "PTGRRMS1": ("rms_after", "[arcsec] rms residual after"),
 }
+# Keyword: the item of that table's ``meta``. These may be long, which leaves no room for comments.
+_OF_THE_RUN = {"PTGRREF": "reference", "PTGROPTS": "options"}
+_OF_THE_LAST_RUN = "PTGR(VERS|SOFT|DONE|STAT)"
 
 
-def recorded(header: fits.Header, wcs: WCS | None, row: Any) -> fits.Header:
-    """A new header with the outcome for one frame, whose ``row`` is of `Refinement.frames`."""
+def software() -> str:
+    return f"astro_ptgrefine {version('astro_ptgrefine')}"
+
+
+def record_cards(row: Any, meta: Mapping[str, Any]) -> dict[str, tuple[Any, str]]:
+    """Values and comments by keyword, for a ``row`` of `Refinement.frames` and its ``meta``."""
     refined = bool(row["refined"])
-    # A frame that fails on a second run keeps the WCS of the first, and the cards on it.
-    new = update_header(header, wcs) if refined else header.copy()
-    remove(new, "PTGR.*" if refined else "PTGR(VERS|SOFT|DONE|STAT)")
-    add_version(new)
-    add(new, "PTGRSOFT", f"astro_ptgrefine {version('astro_ptgrefine')}", "the program")
-    add(new, "PTGRDONE", refined, "whether the last run refined this WCS")
+    cards = {
+        "PTGRVERS": (FORMAT_VERSION, "format of the PTGR cards"),
+        "PTGRSOFT": (meta.get("software") or software(), "the program"),
+        "PTGRDONE": (refined, "whether the last run refined this WCS"),
+    }
     if not refined:
         reason = " ".join(str(row["status"]).split()).encode("ascii", "replace").decode()
-        add(new, "PTGRSTAT", "".join(filter(str.isprintable, reason)))
-        return new
-
+        return cards | {"PTGRSTAT": ("".join(filter(str.isprintable, reason)), "")}
+    for keyword, item in _OF_THE_RUN.items():
+        if meta.get(item):
+            cards[keyword] = (str(meta[item]).encode("unicode_escape").decode(), "")
     for keyword, (column, comment) in _CARDS.items():
         if (value := _plain(row[column])) is not None:
-            add(new, keyword, value, comment)
+            cards[keyword] = (value, comment)
+    return cards
+
+
+def add_record(header: fits.Header, row: Any, meta: Mapping[str, Any]) -> None:
+    # A frame that fails on a second run keeps the WCS of the first, and the cards on it.
+    remove(header, "PTGR.*" if row["refined"] else _OF_THE_LAST_RUN)
+    for keyword, (value, comment) in record_cards(row, meta).items():
+        add(header, keyword, value, comment)
+    if not row["refined"]:
+        return
     if row["tied_to"] == "reference":
-        _replace_pointing_errors(new, FitsAdapter(wcs, "the frame"))
-    if HISTORY not in new.get("HISTORY", []):
-        add(new, "HISTORY", HISTORY)
-    keep_original(new, header)
-    return new
+        _replace_pointing_errors(header)
+    if HISTORY not in header.get("HISTORY", []):
+        add(header, "HISTORY", HISTORY)
 
 
 def _plain(value: Any) -> Any:
@@ -68,8 +82,10 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _replace_pointing_errors(header: fits.Header, adapter: FitsAdapter) -> None:
+def _replace_pointing_errors(header: fits.Header) -> None:
     """Where the header states errors, they are no longer those of its WCS."""
+    if not matching(header, r"CRDER\d|UNCRTPA") or (adapter := read_header(header)) is None:
+        return
     longitude, latitude = (axis + 1 for axis in adapter.axes)
     for keyword, source, unit in (
         (f"CRDER{longitude}", "PTGRERA", card_value(header, f"CUNIT{longitude}")),

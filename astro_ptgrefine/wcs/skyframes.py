@@ -18,6 +18,7 @@ _ROTATIONS_OF_ICRS = {
     "barycentrictrueecliptic",
 }
 _NEARLY_ROTATIONS = {"fk4", "fk4noeterms"}
+UNREFINED_FRAME = r".+_unrefined\d+"  # the name of the frame from which our step in a gwcs starts
 _ACCEPTED = "Use ICRS, FK5, FK4, galactic, supergalactic or ecliptic coordinates."
 
 

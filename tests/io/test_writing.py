@@ -45,6 +45,11 @@ def check_wcs(result, paths):
         assert worst_mas(sky(frame.wcs, *grid(wanted)), sky(wanted, *grid(wanted))) < 0.01
 
 
+def adds_up(hdu):
+    """The checksum of the standard. Astropy's own check would first mend any odd cards."""
+    return np.frombuffer(hdu, ">u4").sum(dtype=np.uint64) % 0xFFFFFFFF == 0
+
+
 def check_copy(path, directory):
     before, result = raw_hdus(path), pretend_refined(path)
     (written,) = write_images(result, directory)
@@ -54,17 +59,19 @@ def check_copy(path, directory):
     science = [frame.hdu for frame in result._images]
     for index, (old, new) in enumerate(zip(before, raw_hdus(written), strict=True)):
         assert old[1] == new[1]
-        assert (old[0] == new[0]) == (index not in science)
-    with fits.open(written, disable_image_compression=True) as hdus:
-        assert all(hdus[i].verify_checksum() == hdus[i].verify_datasum() == 1 for i in science)
+        assert (old[0] != new[0]) == (index in science or b"CTYPE1  = 'RA--" in old[0])
+        assert old[0] == new[0] or adds_up(b"".join(new))
     return written
 
 
 @pytest.mark.parametrize("checksum", [False, True])
 @pytest.mark.parametrize("name", LAYOUTS)
-def test_only_science_headers_change(tmp_path, name, checksum):
+def test_only_headers_with_a_wcs_change(tmp_path, name, checksum):
     LAYOUTS[name]().writeto(tmp_path / name, checksum=checksum)
     written = check_copy(tmp_path / name, tmp_path / "new" / "folder")
+    with fits.open(written, disable_image_compression=True) as hdus:
+        hdu = hdus[-1] if len(hdus) < 3 else hdus["SCI"]
+        assert hdu.verify_checksum() == hdu.verify_datasum() == 1
     assert written.read_bytes().startswith(b"\x1f\x8b") == name.endswith(".gz")
     assert np.array_equal(fits.getdata(written), fits.getdata(tmp_path / name))
 
@@ -256,11 +263,18 @@ def test_numbers_in_quotes_are_read_and_written_as_numbers(tmp_path):
     assert worst_mas(sky(saved, [1], [1]), sky(result.wcs[0], [1], [1])) < 0.01
 
 
-def test_characters_that_fits_forbids_do_not_stop_a_file(tmp_path):
-    path = save(tmp_path / "a.fits", OBSERVER="Rene X")
-    path.write_bytes(path.read_bytes().replace(b"Rene X", b"Ren\xe9\tX"))
+def test_cards_that_fits_forbids_keep_their_bytes(tmp_path):
+    odd = [b"OBSERVER= 'Ren\xe9\tX'", b"exptime = 1.5e3/s", b"SEEING  = 1.2.3", b"NOTE    ='a"]
+    path = save(tmp_path / "a.fits", **{f"SPARE{i}": 0 for i in range(len(odd))})
+    content = path.read_bytes()
+    for i, card in enumerate(odd):
+        content = content.replace(fits.Card(f"SPARE{i}", 0).image.encode(), card.ljust(80))
+    path.write_bytes(content)
     (written,) = write_images(pretend_refined(path), tmp_path / "out")
-    assert fits.getval(written, "OBSERVER", checksum=True) == "Ren? X"
+    restore_image(written, tmp_path / "back.fits")
+    for copy in (written.read_bytes(), (tmp_path / "back.fits").read_bytes()):
+        assert b"".join(card.ljust(80) for card in odd) in copy
+        assert adds_up(copy)
 
 
 def test_restoring_what_was_never_refined_says_so(tmp_path):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from astropy.coordinates import FK4, Galactic
+from astropy.io import fits
 from numpy.testing import assert_allclose
 
 from astro_ptgrefine import update_header
@@ -12,7 +13,6 @@ from tests.wcs.kinds import (
     affine_truth,
     grid,
     make_gwcs,
-    make_header,
     pointing_error,
     read_real,
     sky,
@@ -74,7 +74,7 @@ def test_pixels_beyond_the_box_have_no_position():
 
 
 def test_what_a_gwcs_cannot_do_is_refused():
-    with pytest.raises(ValueError, match=r"frame 2 cannot carry SIP.*gwcs"):
-        wrap_wcs(make_gwcs(), "frame 2").require_sip()
+    with pytest.raises(ValueError, match=r"frame 2 cannot carry a distortion.*units"):
+        wrap_wcs(make_gwcs(with_units=True), "frame 2").require_sip()
     with pytest.raises(TypeError, match="asdf"):
-        update_header(make_header(), make_gwcs())
+        update_header(fits.Header(), make_gwcs())

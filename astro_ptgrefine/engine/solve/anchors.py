@@ -1,4 +1,4 @@
-"""Without a reference, each set of frames is held to one of its groups."""
+"""Without a reference, each set of frames is held to one of its groups, or to several."""
 
 from dataclasses import replace
 
@@ -13,20 +13,27 @@ from .steps import settle
 
 
 def choose_anchors(problem: Problem, state: State) -> Index:
-    """(groups,): the anchor of each one's set: the user's choice, or else the best connected."""
+    """(groups,): an anchor of each one's set: the user's choice, or else the best connected.
+
+    Each of the user's anchors is its own, so a set may have several.
+    """
     options, matches, group_set = problem.survey.options, state.matches, state.group_set
     partners = matches.size[matches.star] - 1.0
     merit = total(problem.source_group[matches.source], partners, group_set.size + 1)[:-1]
-    merit[options.group[options.is_anchor]] = np.inf
-    return where_highest(group_set, merit, group_set.max() + 1)[group_set]
+    chosen = options.group[options.is_anchor]
+    merit[chosen] = np.inf
+    anchor = where_highest(group_set, merit, group_set.max() + 1)[group_set]
+    anchor[chosen] = chosen
+    return anchor
 
 
 def hold_anchors(problem: Problem, state: State, anchor: Index) -> State:
     """Bring the anchors, one for each group, back to their input WCS.
 
     An anchor's own error is no smaller than that of the rest, so a rigid set that was solved freely
-    is only turned as a whole. Other models cannot be moved so, and given priors are errors against
-    an exact anchor (Masci et al. 2004). These are solved again with the anchor's terms held.
+    is only turned as a whole. Other models cannot be moved so, nor can a set with several anchors,
+    and given priors are errors against an exact anchor (Masci et al. 2004). These are solved again
+    with the anchors' terms held.
     """
     assert state.solution
     model, settings = state.model, problem.survey.settings
@@ -34,7 +41,8 @@ def hold_anchors(problem: Problem, state: State, anchor: Index) -> State:
         back = model.rotation[anchor].transpose(0, 2, 1)
         state = state.with_model(problem, model.with_rotation(back @ model.rotation))
     is_rigid = settings.n_terms == TERMS["rigid"] and not model.distortion
-    if is_rigid and not state.priors.is_given.any():
+    has_one_each = np.unique(anchor).size == np.unique(state.group_set).size
+    if is_rigid and has_one_each and not state.priors.is_given.any():
         return state
     priors = state.priors.holding(anchor)
     if settings.robust:

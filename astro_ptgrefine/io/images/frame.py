@@ -1,5 +1,6 @@
 """One science frame: what its header says, and the way to its pixels."""
 
+import io
 import math
 import threading
 from collections.abc import Iterator
@@ -15,8 +16,11 @@ from astropy.nddata import NDData, StdDevUncertainty
 from ...core.arrays import Mask
 from ...wcs.observers import NOWHERE
 from ...wcs.reading import card_value, last_line, quietly
+from ..packed import read_span
 from ..tables.outlines import covered
+from .data_models import read_arrays, read_model
 from .flags import read_flags
+from .history import History
 from .keywords import Keywords
 from .pixels import Pixels, assemble
 from .roles import find_planes
@@ -37,7 +41,7 @@ class ImageFrame:
     wcs: Any = field(default=None, repr=False)
     problem: str | None = None  # why it cannot be refined
     has_pixels: bool = False  # it may load in spite of a problem, such as having no WCS
-    has_asdf: bool = False  # the file has a gwcs too, which is not read
+    is_asdf: bool = False  # the file is a data model of Roman's kind, not FITS
     epoch: float = math.nan
     observer: tuple[float, float, float] = NOWHERE  # a spacecraft, in au from the barycentre
     pointing_sigma: tuple[float, float] = (math.nan, math.nan)  # east, north
@@ -47,6 +51,12 @@ class ImageFrame:
     shape: tuple[int, ...] = ()  # of the stored array
     axes: tuple[int, int] = (0, 1)  # of that array: those that lie on the sky, y and x
     user_mask: Mask | tuple[Any, ...] | None = field(default=None, repr=False)  # or pixel regions
+    history: History = field(default=History({}), repr=False)
+    # What its file may hold and still be the one that was refined. Empty if that is not known.
+    digests: set[str] = field(default_factory=set, repr=False)
+    length: int | None = None  # of the file's HDUs, if other bytes follow them
+    # In a packed file of several frames, the bytes of each HDU that this one needs.
+    spans: dict[int, tuple[int, int]] = field(default_factory=dict, repr=False)
 
     @property
     def image_shape(self) -> tuple[int, int]:
@@ -70,7 +80,7 @@ class ImageFrame:
             with quietly(), ExitStack() as stack:
                 if not isinstance(self.source, Path):
                     stack.enter_context(OPEN_HDUS_LOCK)
-                return self._load_fits(stack)
+                return _load_asdf(self) if self.is_asdf else self._load_fits(stack)
         except Exception as error:  # each decompressor has exceptions of its own
             remedy = "Keep its file open, or give its path."
             if isinstance(self.source, Path):
@@ -81,8 +91,11 @@ class ImageFrame:
 
     def _load_fits(self, stack: ExitStack) -> Pixels:
         hdus = self.source
-        if isinstance(hdus, Path):
-            hdus = stack.enter_context(open_fits(hdus))
+        if self.spans:
+            content = b"".join(read_span(hdus, *span) for span in self.spans.values())
+            hdus = dict(zip(self.spans, fits.HDUList.fromstring(content), strict=True))
+        elif isinstance(hdus, Path):
+            hdus = stack.enter_context(open_fits(hdus, self.length))
         hdu = hdus[self.hdu]
         keywords = Keywords(hdu.header, hdus[0].header)
         blank, zero = (card_value(hdu.header, key) for key in ("BLANK", "BZERO"))
@@ -104,10 +117,24 @@ class ImageFrame:
 
 
 @contextmanager
-def open_fits(path: Path) -> Iterator[fits.HDUList]:
-    """Like `astropy.io.fits.open`, but the file is closed even if it is not FITS."""
-    with path.open("rb") as stream, fits.open(stream) as hdus:
+def open_fits(path: Path, length: int | None = None) -> Iterator[fits.HDUList]:
+    """Like `astropy.io.fits.open`, but the file is closed even if it is not FITS.
+
+    Bytes beyond ``length`` are hidden, since astropy would search them slowly for a header.
+    """
+    with (
+        path.open("rb") as stream,
+        fits.open(stream if length is None else io.BytesIO(stream.read(length))) as hdus,
+    ):
         yield hdus
+
+
+def _load_asdf(frame: ImageFrame) -> Pixels:
+    arrays, keywords = read_arrays(frame.source), Keywords(read_model(frame.source).cards)
+    if "quality" in arrays:
+        arrays |= read_flags(arrays["quality"], keywords)
+    raw = arrays.pop("science")
+    return assemble(raw, arrays, keywords, str(keywords.get("BUNIT", "")), frame.axes)
 
 
 def _load_nddata(image: NDData, axes: tuple[int, int]) -> Pixels:

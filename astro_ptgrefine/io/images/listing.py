@@ -4,6 +4,7 @@ import glob
 import math
 import os
 from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -25,9 +26,14 @@ from ...wcs.reading import (
     uses_tables,
 )
 from ...wcs.times import header_epoch
+from ..digests import digest
+from ..paths import user_path
 from ..raw_fits import RawReader, UnreadableFileError
+from ..wholeness import checked_places
 from . import roles
+from .data_models import embedded_gwcs, is_asdf, read_model
 from .frame import OPEN_HDUS_LOCK, ImageFrame, open_fits
+from .history import read_history
 from .keywords import Keywords
 
 MAX_PIXELS = 16_384**2
@@ -38,9 +44,12 @@ _IN_MEMORY = (fits.HDUList, *_HDU, NDData, np.ndarray)
 _SCALE_KEYS = ("CDELT", "CD1_", "CD2_", "CD00", "PC1_", "PC2_", "PC00")
 
 
-def list_images(images: Any) -> list[ImageFrame]:
-    """One frame for each science image, in input order. A bad input is a frame with a problem."""
-    inputs = _inputs(images)
+def list_images(images: Any, *, to_write: bool = False) -> list[ImageFrame]:
+    """One frame for each science image, in input order. A bad input is a frame with a problem.
+
+    Files that are ``to_write`` later are read whole, so that any change by then will show.
+    """
+    inputs = input_paths(images)
     if not inputs:
         raise ValueError("images is empty. Give at least one file, HDU or CCDData.")
     paths = [item for item in inputs if isinstance(item, Path)]
@@ -61,12 +70,13 @@ def list_images(images: Any) -> list[ImageFrame]:
             if (real := os.path.realpath(item)) in seen:
                 frames.append(replace(frame, problem=f"{name} is given twice. Give it once."))
             else:
-                frames += _from_file(frame)
+                frames += _from_file(frame, to_write)
             seen.add(real)
     return frames
 
 
-def _inputs(images: Any) -> list[Any]:
+def input_paths(images: Any) -> list[Any]:
+    """The inputs one by one: paths, with any patterns expanded, or else images in memory."""
     if hasattr(images, "files_filtered"):  # a ccdproc ImageFileCollection
         return [Path(images.location or "", name) for name in images.files]
     is_names = isinstance(images, np.ndarray) and images.dtype.kind in "OSU"
@@ -74,7 +84,7 @@ def _inputs(images: Any) -> list[Any]:
     inputs: list[Any] = []
     for item in [images] if is_one or not np.iterable(images) else images:
         if isinstance(item, str | bytes | os.PathLike):
-            path = Path(os.fsdecode(item)).expanduser()
+            path = user_path(item)
             # A pattern that no shell has expanded.
             found = [] if os.path.lexists(path) else sorted(glob.glob(str(path)))  # noqa: PTH207
             inputs += [Path(name) for name in found] or [path]
@@ -88,20 +98,16 @@ def _inputs(images: Any) -> list[Any]:
     return inputs
 
 
-def _from_file(frame: ImageFrame) -> list[ImageFrame]:
+def _from_file(frame: ImageFrame, to_write: bool) -> list[ImageFrame]:
     path, name = frame.source, frame.name
     if roles.is_named_as_companion(path):
         problem = f"{name} is named as an uncertainty or mask image. Give its science file."
         return [replace(frame, problem=problem)]
     try:
-        with quietly(), open_fits(path) as hdus:
-            frames = _from_hdus(frame, hdus)
-            is_alone = len(hdus) == 1 and hdus[0].header.get("EXTEND") is not True
-        # Astropy takes the end of a file for the end of its HDUs, which would lose chips unnoticed.
-        with RawReader(path) as reader:
-            if not (is_alone and reader.compressor):  # a lone image shows it on loading
-                reader.check_whole()
-        return frames
+        if to_write:
+            frame.digests.add(digest(path))
+        with quietly():
+            return [_from_asdf(frame)] if is_asdf(path) else _from_fits(frame)
     except UnreadableFileError as error:
         problem = str(error).replace(str(path), name)
     except FileNotFoundError:
@@ -112,6 +118,52 @@ def _from_file(frame: ImageFrame) -> list[ImageFrame]:
         reason = last_line(error).split(". ")[0].split(", this file")[0]
         problem = f"{name} cannot be read as FITS ({reason}). Fetch it again, or leave it out."
     return [replace(frame, problem=problem)]
+
+
+def _from_fits(frame: ImageFrame) -> list[ImageFrame]:
+    path = frame.source
+    with path.open("rb") as stream:
+        is_plain = stream.read(6) == b"SIMPLE"
+    if not is_plain:
+        with open_fits(path) as hdus, RawReader(path) as reader:
+            if reader.compressor and hdus[0].header.get("EXTEND") is not True and len(hdus) == 1:
+                return _from_hdus(frame, hdus)  # a lone image shows any damage on loading
+    places = checked_places(path)
+    if is_plain and path.stat().st_size > places[-1].stop:
+        frame = replace(frame, length=places[-1].stop)
+    with open_fits(path, frame.length) as hdus:
+        frames = _from_hdus(frame, hdus)
+    if is_plain or len(frames) == 1:
+        return frames
+    needed = (sorted({0, one.hdu or 0, *one.extensions.values()}) for one in frames)
+    return [
+        replace(one, spans={i: (places[i].start, places[i].stop) for i in numbers})
+        for one, numbers in zip(frames, needed, strict=True)
+    ]
+
+
+def _from_asdf(frame: ImageFrame) -> ImageFrame:
+    try:
+        model = read_model(frame.source)
+    except Exception as error:  # as for FITS
+        return replace(frame, problem=f"{frame.name} is no usable ASDF image: {last_line(error)}.")
+    frame = replace(frame, hdu=0, is_asdf=True)
+    return described(frame, model.shape, Keywords(model.cards), "", _sized(model.wcs, model.shape))
+
+
+def _imaging_gwcs(hdus: Any, shape: tuple[int, ...]) -> Any:
+    """That of a JWST image. None for others, and for a grism or a cube, whose FITS WCS is used."""
+    for hdu in hdus:
+        if hdu.name == "ASDF":
+            with suppress(Exception):  # writing tells why it cannot be read
+                return wrap_wcs(_sized(embedded_gwcs(hdu.data.tobytes()), shape), "").original
+    return None
+
+
+def _sized(gwcs: Any, shape: tuple[int, ...]) -> Any:
+    if gwcs is not None and gwcs.pixel_n_dim == 2:
+        gwcs.pixel_shape = shape[:-3:-1]
+    return gwcs
 
 
 def _from_memory(image: Any, number: int) -> list[ImageFrame]:
@@ -154,7 +206,7 @@ def _from_hdus(frame: ImageFrame, hdus: Any) -> list[ImageFrame]:
     labels = [_label(hdus[plane.index]) for plane in science]
     if len(set(labels)) < len(labels) or "" in labels:
         labels = [str(plane.index) for plane in science]
-    frame = replace(frame, has_asdf=any(hdu.name == "ASDF" for hdu in hdus))
+    gwcs = _imaging_gwcs(hdus, science[0].shape) if len(science) == 1 else None
     frames = []
     for plane, label in zip(science, labels, strict=True):
         one = replace(
@@ -167,7 +219,8 @@ def _from_hdus(frame: ImageFrame, hdus: Any) -> list[ImageFrame]:
         extension = label if len(science) > 1 else plane.chip.removeprefix("PRIMARY")
         extension = extension.removeprefix("COMPRESSED")
         tables = hdus if isinstance(hdus, fits.HDUList) else None
-        frames.append(described(one, plane.shape, keywords, extension, plane.header, tables))
+        wcs = plane.header if gwcs is None else gwcs
+        frames.append(described(one, plane.shape, keywords, extension, wcs, tables))
     return frames
 
 
@@ -203,6 +256,7 @@ def described(
         epoch=(epoch := header_epoch(*map(Keywords, keywords.headers))),
         observer=header_observer(keywords, epoch),
         twist_sigma=keywords.sigma("UNCRTPA"),
+        history=read_history(keywords),
     )
     if card := keywords.calibration():
         problem = f"{frame.name} is a dark, bias or flat frame ({card}), so it is left alone."

@@ -14,6 +14,7 @@ from ...core.arrays import Mask
 from ...core.sphere import Array
 from ...wcs.adapters import wrap_wcs
 from ...wcs.reading import last_line, quietly
+from ..paths import user_path
 from ..tables.outlines import Outline, read_outlines
 from .frame import ImageFrame, open_fits
 
@@ -70,7 +71,7 @@ def _is_region(item: Any) -> bool:
 def _load(mask: Any) -> list[Mask] | tuple[Any, ...]:
     """A list of images, or a tuple of regions."""
     if isinstance(mask, str | os.PathLike):
-        return _read(Path(mask).expanduser())
+        return _read(user_path(mask))
     if isinstance(mask, fits.HDUList):
         return [_as_mask(hdu.data) for hdu in mask if hdu.is_image and hdu.data is not None]
     regions = getattr(mask, "regions", [mask] if _is_region(mask) else mask)

@@ -53,15 +53,19 @@ def find_planes(hdus: fits.HDUList) -> list[Plane]:
     for index, hdu in enumerate(hdus):
         if not hdu.is_image or not getattr(hdu, "shape", ()) or 0 in hdu.shape:
             continue
-        words = re.findall(r"[A-Z]+|\d+", name := str(hdu.name).upper())
-        roles = [
-            _ROLE_OF[word] for word in ([name] if name in _ROLE_OF else words) if word in _ROLE_OF
-        ]
-        role = roles[-1] if roles else None  # VAR_POISSON is only a part of the variance
-        role = _ASTROPY_KINDS.get(card_value(hdu.header, "UTYPE"), role)
-        chip = " ".join(word for word in words if word not in _ROLE_OF)
-        planes.append(Plane(index, hdu.header, hdu.shape, role, chip, hdu.ver))
+        planes.append(Plane(index, hdu.header, hdu.shape, *name_parts(hdu.header)))
     return planes
+
+
+def name_parts(header: fits.Header) -> tuple[str | None, str, object]:
+    """The role, chip and version of a `Plane`."""
+    name = str(card_value(header, "EXTNAME") or "PRIMARY" * ("SIMPLE" in header)).upper()
+    words = re.findall(r"[A-Z]+|\d+", name)
+    roles = [_ROLE_OF[word] for word in ([name] if name in _ROLE_OF else words) if word in _ROLE_OF]
+    role = roles[-1] if roles else None  # VAR_POISSON is only a part of the variance
+    role = _ASTROPY_KINDS.get(card_value(header, "UTYPE"), role)
+    chip = " ".join(word for word in words if word not in _ROLE_OF)
+    return role, chip, header.get("EXTVER", 1)
 
 
 def science_planes(planes: list[Plane]) -> list[Plane]:
@@ -111,6 +115,11 @@ def split_suffix(name: str) -> tuple[str, str]:
 
 def files_beside(path: Path) -> dict[str, Path]:
     """The files of uncertainty and quality that lie beside a science file, by role."""
+    return {role: other for role, other in names_beside(path).items() if other.is_file()}
+
+
+def names_beside(path: Path) -> dict[str, Path]:
+    """Where those would be."""
     stem, suffix = split_suffix(path.name)
     candidates = [
         (role, path.with_name(stem.removesuffix(own) + theirs + suffix))
@@ -122,7 +131,7 @@ def files_beside(path: Path) -> dict[str, Path]:
             (role, path.with_name(_NOIRLAB.sub(letter, stem) + suffix))
             for letter, role in _NOIRLAB_ROLES.items()
         ]
-    return {role: other for role, other in candidates if other.is_file()}
+    return dict(candidates)
 
 
 def is_named_as_companion(path: Path) -> bool:

@@ -8,7 +8,6 @@ import os
 import re
 import zlib
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from ...core.quiet import quiet
+from ..paths import user_path
 from . import limits
 from .containers import fits_tables, votable_tables
 from .text import decode, text_table
@@ -39,9 +39,9 @@ def read_tables(path: str | os.PathLike[str]) -> list[Table]:
 
     ``"name.fits[2]"`` and ``"name.fits[OBJECTS]"`` select one FITS extension.
     """
-    file, extension = Path(path).expanduser(), None
+    file, extension = user_path(path), None
     if not file.exists() and (selected := re.fullmatch(r"(.+)\[([^\[\]]+)\]", str(file))):
-        file, extension = Path(selected[1]), selected[2]
+        file, extension = user_path(selected[1]), selected[2]
     # Archives bend the standards in ways that do not touch the numbers.
     with file.open("rb") as stream, quiet():
         try:
