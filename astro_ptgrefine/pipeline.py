@@ -13,7 +13,7 @@ from .inputs.keywords import RefineOptions
 from .inputs.kinds import ReferenceLike
 from .inputs.reference import read_reference
 from .inputs.request import make_survey, read_settings
-from .reference import CATALOGS, fetch_over
+from .reference import fetch_over, names_a_catalog
 from .report import tables, warn
 from .report.corrected import corrected_wcs
 from .result import Refinement
@@ -25,7 +25,7 @@ def read_or_defer(
     reference: ReferenceLike | None, columns: dict[str, str] | None
 ) -> Reference | str | None:
     """A catalog's name stays a name until the footprints are known."""
-    if reference is None or (isinstance(reference, str) and reference.lower() in CATALOGS):
+    if reference is None or (isinstance(reference, str) and names_a_catalog(reference)):
         return reference
     if is_image(reference):
         return read_reference(image_stars(reference))
@@ -81,4 +81,4 @@ def run(
 def fetched(observations: Observations, catalog: str, margin: Array | float | None) -> Reference:
     frames = observations.frames
     margin = default_search_radius(frames) if margin is None else margin
-    return read_reference(fetch_over(frames.corners, catalog.lower(), margin))
+    return read_reference(fetch_over(frames.corners, catalog, margin))

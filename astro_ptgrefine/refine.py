@@ -47,9 +47,9 @@ def refine_pointing(
     wcs : `~astropy.wcs.WCS` or ``gwcs.WCS``, or a list of them
         One for each catalog.
     reference : `~astropy.table.Table`, `~astropy.coordinates.SkyCoord`, path or str, optional
-        Reference stars, or ``"gaia"`` or ``"2mass"`` to fetch them. An image with a good WCS, in
-        any form that `refine_images` takes, gives its stars. Without a reference, the frames are
-        aligned to each other.
+        Reference stars, or a name for `fetch_reference`, such as ``"gaia"`` or ``"2mass"``. An
+        image with a good WCS, in any form that `refine_images` takes, gives its stars. Without a
+        reference, the frames are aligned to each other.
     fit : {"rigid", "shift", "similarity", "affine"}
         The correction of each frame or group: a shift and a twist; the shift alone; a scale as
         well; or a scale and skew as well.

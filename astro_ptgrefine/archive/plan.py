@@ -23,7 +23,7 @@ from ..core.tasks import run_tasks
 from ..inputs.frames import read_observations
 from ..inputs.reference import read_reference
 from ..io.tables import read_table
-from ..reference import CATALOGS
+from ..reference import names_a_catalog
 from .entries import Entry
 from .headers import describe
 from .parts import PART_VERSION
@@ -116,7 +116,7 @@ class ReferenceStars:
 
     def __init__(self, settings: Settings) -> None:
         self.name, self.stamp, self.table = settings.reference, "", None
-        if self.name is not None and self.name.lower() not in CATALOGS:
+        if self.name is not None and not names_a_catalog(self.name):
             self.stamp = _stamp(Path(self.name).expanduser().absolute())
             self.table = read_table(self.name)
             stars = read_reference(self.table, columns=settings.refinement.get("reference_columns"))

@@ -92,9 +92,9 @@ def add_reference_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "-r",
         "--reference",
-        metavar="FILE|gaia|2mass",
+        metavar="FILE|CATALOG",
         help="a table or DS9 region file of reference stars, an image with a good WCS, or a "
-        "catalog to download "
+        "catalog to download: gaia, gaia-dr4, 2mass or a VizieR identifier such as II/349/ps1 "
         "(default: none, so the frames are aligned only with each other)",
     )
     group.add_argument(

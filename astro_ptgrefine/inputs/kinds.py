@@ -61,7 +61,7 @@ WCSLike: TypeAlias = WCS | BaseLowLevelWCS
 ImageLike: TypeAlias = (
     PathLike | fits.HDUList | fits.PrimaryHDU | fits.ImageHDU | NDData | np.ndarray
 )
-# A str may also be "gaia" or "2mass".
+# A str may also name a catalog, such as "gaia".
 ReferenceLike: TypeAlias = TableLike | SkyCoord | ImageLike | Iterable[ImageLike]
 MaskLike: TypeAlias = ArrayLike | ImageLike | Region | Iterable[Region]
 TimeLike: TypeAlias = Time | str | Iterable[Time | str]

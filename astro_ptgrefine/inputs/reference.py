@@ -35,7 +35,7 @@ from .columns.sky import (
     sky_ellipses,
     skycoord_vectors,
 )
-from .columns.surveys import find_epochs, find_survey
+from .columns.surveys import GAIA_DR3_EPOCH, find_epochs, find_survey
 from .columns.values import (
     find_brightness,
     floats,
@@ -125,7 +125,21 @@ def _read(table: Table, names: Names, doubts: list[str]) -> Reference:
     if coord is not None and "ref_epoch" not in names.choices:
         own = _skycoord_epoch(coord)
         stars = replace(stars, epoch=np.where(np.isnan(own), stars.epoch, own))
+    if survey.name == "Gaia" and names.choices.get("ref_epoch", "") is not None:
+        stars = _with_gaia_epoch(stars, doubts)
     return stars
+
+
+def _with_gaia_epoch(stars: Reference, doubts: list[str]) -> Reference:
+    """The releases of Gaia have the same columns, so only a guess is left if none is named."""
+    unknown = np.isnan(stars.epoch)
+    if np.isfinite(stars.motion[unknown, 0]).any():
+        doubts.append(
+            "the release of Gaia is not known, so the stars are taken to be at DR3's epoch of "
+            f"{GAIA_DR3_EPOCH}. DR2's is 2015.5 and DR4's is 2017.5. Add a 'ref_epoch' column, or "
+            "give the year, as in reference_columns={'ref_epoch': 2016.0}."
+        )
+    return replace(stars, epoch=np.where(unknown, GAIA_DR3_EPOCH, stars.epoch))
 
 
 def _no_positions(table: Table, names: Names) -> str:

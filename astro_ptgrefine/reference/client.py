@@ -1,18 +1,14 @@
-"""One query through astroquery's TAP client, with a deadline and a verdict on the reply."""
+"""One query through pyvo's TAP client, with a deadline and a verdict on the reply."""
 
 import gzip
-import http.client
+import io
 import re
-import socket
-import ssl
-import tempfile
 import threading
-import urllib.request
 import zlib
-from contextlib import suppress
-from pathlib import Path
-from typing import Any, NamedTuple, Self
-from urllib.parse import SplitResult, urlsplit
+from concurrent.futures import Future
+from functools import partial
+from typing import Any, NamedTuple
+from urllib.parse import urlsplit
 
 from astropy.table import Table
 
@@ -20,7 +16,9 @@ from ..core.quiet import quiet
 from ..io.tables.containers import is_votable, parse_votable, query_statuses, votable_table
 from ..io.tables.limits import MAX_TEXT_BYTES
 
-_WORTH_RETRYING = (408, 429)  # beside the faults of the server, from 500 up
+_TOO_MANY_REQUESTS, _TIMED_OUT = 429, (408, 504)
+_TIMEOUT_WORDS = re.compile(r"time[d ]*-?out|time limit|execution (time|duration)", re.IGNORECASE)
+_CHUNK_BYTES, _QUOTED_LETTERS = 16_384, 300
 
 
 class QueryError(Exception):
@@ -31,137 +29,132 @@ class QueryError(Exception):
         self.lasting = lasting
 
 
+class TooSlowError(QueryError):
+    """The service gave up on a query, or we did. The same query would fare no better."""
+
+    def __init__(self, message: str, *, is_silent: bool = False) -> None:
+        super().__init__(message, lasting=True)
+        self.is_silent = is_silent
+
+
 class Reply(NamedTuple):
     table: Table
     overflow: bool  # the service says that it left rows out
 
 
-class _Connections:
-    """Makes the connections of astroquery's client, which has no timeout, and cuts them in time."""
-
-    def __init__(self, address: SplitResult, timeout: float) -> None:
-        self.address, self.timeout = address, timeout
-        self.expired = False
-        self.responses: list[http.client.HTTPResponse] = []
-        self._sockets: list[socket.socket] = []
-        self._timer = threading.Timer(timeout, self._expire)
-        self._timer.daemon = True
-
-    def __enter__(self) -> Self:
-        self._timer.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._timer.cancel()
-        for response in self.responses:
-            response.close()
-        for opened in self._sockets:
-            opened.close()
-
-    def get_connection(self, **_: Any) -> http.client.HTTPConnection:
-        connection = open_connection(self.address, self.timeout)
-        connection.response_class = self._respond  # type: ignore[assignment]
-        try:
-            connection.connect()
-        except OSError:
-            connection.close()
-            raise
-        self._sockets.append(connection.sock)
-        if self.expired:
-            raise TimeoutError
-        return connection
-
-    def _respond(self, *args: Any, **kwargs: Any) -> http.client.HTTPResponse:
-        self.responses.append(http.client.HTTPResponse(*args, **kwargs))
-        return self.responses[-1]
-
-    def _expire(self) -> None:
-        # A timeout on the socket alone would wait for ever on a reply that trickles in.
-        self.expired = True
-        for opened in self._sockets:
-            with suppress(OSError):
-                socket.socket.shutdown(opened, socket.SHUT_RDWR)
-
-
-def open_connection(address: SplitResult, timeout: float) -> http.client.HTTPConnection:
-    """A connection that has not been started, through the user's HTTPS proxy if there is one."""
-    host = address.hostname or ""
-    if address.scheme == "http":
-        return http.client.HTTPConnection(host, address.port, timeout=timeout)
-    proxy = None if urllib.request.proxy_bypass(host) else urllib.request.getproxies().get("https")
-    if not proxy:
-        return http.client.HTTPSConnection(host, address.port, timeout=timeout, context=_tls())
-    via = urlsplit(proxy if "://" in proxy else f"http://{proxy}")
-    connection = http.client.HTTPSConnection(
-        via.hostname or "", via.port or 80, timeout=timeout, context=_tls()
-    )
-    connection.set_tunnel(host, address.port or 443)
-    return connection
-
-
-def _tls() -> ssl.SSLContext:
-    context = ssl.create_default_context()
-    with suppress(ImportError):  # some Pythons come with no certificates of their own
-        import certifi
-
-        context.load_verify_locations(certifi.where())
-    return context
-
-
 def run_query(url: str, query: str, rows: int, timeout: float) -> Reply:
     """Ask once. Anything but a whole, well-formed table raises `QueryError`."""
-    from astroquery.utils.tap.conn.tapconn import TapConn
-    from astroquery.utils.tap.core import Tap
+    from pyvo.dal import TAPQuery  # slow to import, so before the clock starts
+    from requests import Session
 
-    address = urlsplit(url)
-    with _Connections(address, timeout) as connections, tempfile.TemporaryDirectory() as folder:
-        path = address.path.rstrip("/").removesuffix("/sync")
-        link = TapConn(
-            False, address.hostname, server_context=path or None, connhandler=connections
-        )
-        # The client's own parser drops the status of the query, so it is told to save the reply.
-        saved = Path(folder, "reply.vot.gz")
+    session, given_up = Session(), threading.Event()
+    session.request = partial(session.request, timeout=timeout)  # type: ignore[method-assign]
+    session.hooks["response"].append(_keep_the_query)
+    request = TAPQuery(url.rstrip("/").removesuffix("/sync"), query, maxrec=rows, session=session)
+    outcome: Future[tuple[int, bytes]] = Future()
+
+    def exchange() -> None:
         try:
-            Tap(connhandler=link).launch_job(
-                query, maxrec=rows, dump_to_file=True, output_file=str(saved)
-            )
-        except (OSError, http.client.HTTPException, TypeError, ValueError, AttributeError) as error:
-            raise _diagnose(error, connections) from error
-        if connections.expired:
-            raise _diagnose(TimeoutError(), connections)
-        if connections.responses[-1].length:
-            raise QueryError("sent a reply that was cut short")
-        return _parse(saved)
+            with session:
+                outcome.set_result(_exchange(request, given_up))
+        except Exception as error:
+            outcome.set_exception(error)
+
+    # A timeout on the socket alone would wait for ever on a reply that trickles in.
+    threading.Thread(target=exchange, daemon=True).start()
+    try:
+        status, content = outcome.result(timeout)
+    except TimeoutError:
+        raise TooSlowError(f"did not answer within {timeout:g} s", is_silent=True) from None
+    finally:
+        given_up.set()
+    if status != 200:
+        raise _refusal(status, content)
+    return _parse(_unpacked(content))
 
 
-def _diagnose(error: Exception, connections: _Connections) -> QueryError:
-    if connections.expired or isinstance(error, TimeoutError):
-        return QueryError(f"did not answer within {connections.timeout:g} s")
-    status = connections.responses[-1].status if connections.responses else None
-    if not isinstance(status, int):
-        return QueryError(f"cannot be reached ({error})")
-    if status == 200:
-        return QueryError(f"sent a reply that was cut short ({error!r})")
-    if status >= 500 or status in _WORTH_RETRYING:
-        return QueryError(f"is down or busy (HTTP status {status})")
-    return QueryError(f"refused the query (HTTP status {status})", lasting=True)
+def _keep_the_query(response: Any, **_: Any) -> None:
+    """Where a service has moved, post the query again. Clients drop it after a 301 or a 302."""
+    target = urlsplit(response.headers.get("Location", ""))
+    if response.status_code in (301, 302) and target.path.endswith("/sync") and not target.query:
+        response.status_code = 307
 
 
-def _parse(saved: Path) -> Reply:
-    with saved.open("rb") as stream:
-        packed = stream.peek(2).startswith(b"\x1f\x8b")
+def _exchange(request: Any, given_up: threading.Event) -> tuple[int, bytes]:
+    """The HTTP status and the body, after any redirects."""
+    from requests import ReadTimeout, RequestException, TooManyRedirects
+
+    try:
+        response = request.submit()
+    except ReadTimeout:
+        raise TimeoutError from None
+    except TooManyRedirects:
+        raise QueryError("redirects the query for ever", lasting=True) from None
+    except (RequestException, ValueError) as error:
+        raise QueryError(f"cannot be reached ({_root_cause(error)})") from error
+    content = bytearray()
+    with response:
         try:
-            content = (gzip.GzipFile(fileobj=stream) if packed else stream).read(MAX_TEXT_BYTES + 1)
+            for chunk in response.iter_content(_CHUNK_BYTES):
+                content += chunk
+                if given_up.is_set() or len(content) > MAX_TEXT_BYTES:
+                    break
+        except RequestException as error:
+            if isinstance(_root_cause(error), TimeoutError):
+                raise TimeoutError from None
+            if response.status_code == 200:
+                raise QueryError("sent a reply that was cut short") from error
+    return response.status_code, bytes(content)
+
+
+def _root_cause(error: BaseException) -> BaseException:
+    while (cause := error.__cause__ or error.__context__) is not None:
+        error = cause
+    return error
+
+
+def _unpacked(content: bytes) -> str:
+    if content.startswith(b"\x1f\x8b") and len(content) <= MAX_TEXT_BYTES:
+        try:
+            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_TEXT_BYTES + 1)
         except (EOFError, OSError, zlib.error):
             raise QueryError("sent a reply that was cut short") from None
     if len(content) > MAX_TEXT_BYTES:
         raise QueryError("sent a reply that is too large; lower conf.row_limit", lasting=True)
-    text = content.decode("utf-8-sig", "replace")
+    return content.decode("utf-8-sig", "replace")
+
+
+def _refusal(status: int, content: bytes) -> QueryError:
+    """What an HTTP status other than 200 means, with the service's own words."""
+    try:
+        words = _words(_unpacked(content))
+    except QueryError:
+        words = ""
+    details = f"(HTTP status {status})" + (f": {words!r}" if words else "")
+    if status in _TIMED_OUT or _TIMEOUT_WORDS.search(words):
+        return TooSlowError(f"ran out of time {details}")
+    if status >= 500 or status == _TOO_MANY_REQUESTS:
+        return QueryError(f"is down or busy {details}")
+    return QueryError(f"refused the query {details}", lasting=True)
+
+
+def _words(text: str) -> str:
+    """The reason that a VOTable gives, or else the first words of a page."""
+    if is_votable(text):
+        with quiet():
+            try:
+                return dict(query_statuses(parse_votable(text)))["ERROR"]
+            except (ValueError, LookupError, TypeError, AttributeError):
+                pass
+    prose = re.sub(r"(?is)<(style|script)\b.*?</\1>|<[^<>]*>", " ", text[:20_000])
+    return " ".join(prose.split())[:_QUOTED_LETTERS]
+
+
+def _parse(text: str) -> Reply:
     if not text.strip():
         raise QueryError("sent a reply with nothing in it")
     if not is_votable(text):
-        words = " ".join(re.sub(r"<[^<>]*>", " ", text[:5000]).split())
-        raise QueryError(f"sent an error page in place of a table: {words[:120]!r}")
+        raise QueryError(f"sent an error page in place of a table: {_words(text)!r}")
     with quiet():
         try:
             document = parse_votable(text)
@@ -170,8 +163,9 @@ def _parse(saved: Path) -> Reply:
             fault = f"is damaged ({error})" if whole else "was cut short"
             raise QueryError(f"sent a reply that {fault}") from None
         statuses = dict(query_statuses(document))
-        if "ERROR" in statuses:
-            raise QueryError(f"reported an error: {statuses['ERROR']}")
+        if (reason := statuses.get("ERROR")) is not None:
+            kind = TooSlowError if _TIMEOUT_WORDS.search(reason) else QueryError
+            raise kind(f"reported an error: {reason}")
         element = next(document.iter_tables(), None)
         if element is None:
             raise QueryError("sent a reply with no table in it")

@@ -14,7 +14,8 @@ class Conf(ConfigNamespace):
     esa_url = _item("https://gea.esac.esa.int/tap-server/tap", "TAP service asked first for Gaia.")
     irsa_url = _item("https://irsa.ipac.caltech.edu/TAP", "TAP service asked first for 2MASS.")
     vizier_url = _item(
-        "https://tapvizier.cds.unistra.fr/TAPVizieR/tap", "TAP service asked if the first fails."
+        "https://tapvizier.cds.unistra.fr/TAPVizieR/tap",
+        "TAP service for its own tables, and asked if another fails.",
     )
     timeout = _item(90.0, "Seconds allowed for one query, from connecting to its last byte.")
     retries = _item(2, "Further attempts at a service before the next one is asked.")

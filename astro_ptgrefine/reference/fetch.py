@@ -1,8 +1,9 @@
-"""Gaia or 2MASS over the footprints of frames."""
+"""A catalog's stars over the footprints of frames."""
 
 import warnings
 from collections.abc import Iterable
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import astropy.units as u
@@ -11,7 +12,7 @@ from astropy.table import QTable
 
 from ..core.quiet import isolate_warnings
 from ..core.sphere import Array, norm, to_vectors
-from ..exceptions import ReferenceWarning
+from ..exceptions import ReferenceServiceError, ReferenceWarning
 from ..inputs.kinds import WCSLike
 from ..inputs.options import per_frame
 from ..io.tables.limits import check_rows
@@ -19,8 +20,9 @@ from ..wcs.adapters import wrap_wcs
 from .cache import TileCache
 from .catalogs import CATALOGS, Catalog, Selection, to_table
 from .config import conf
-from .download import Downloader, unique_stars
-from .tiles import footprint_discs, make_tiles
+from .download import Downloader, Tile, unique_stars
+from .tiles import Discs, footprint_discs, make_tiles
+from .vizier import is_identifier, vizier_catalog
 
 # The widest offset that the matching looks for by default, in units of the frame's longer side.
 _DEFAULT_MARGIN = 0.25
@@ -37,22 +39,27 @@ def fetch_reference(
     margin: u.Quantity | None = None,
     min_mag: float | None = None,
     max_mag: float | None = None,
+    mag_column: str | None = None,
     quality_cuts: bool = True,
     cache: bool = True,
 ) -> QTable:
-    """Fetch the Gaia DR3 or 2MASS stars over the footprints of one frame or many.
+    """Fetch the stars of Gaia, 2MASS or a VizieR catalog over one frame or many.
 
     Parameters
     ----------
     wcs : `~astropy.wcs.WCS` or gwcs, or a list of them
         The frames. Each must know its size, as a WCS read from an image's header does.
-    catalog : {"gaia", "2mass"}, optional
-        Gaia DR3, or the 2MASS Point Source Catalog.
+    catalog : str, optional
+        ``"gaia"`` or ``"gaia-dr3"`` for Gaia DR3, ``"gaia-dr4"``, ``"2mass"`` for the 2MASS Point
+        Source Catalog, or an identifier of VizieR such as ``"II/349/ps1"``.
     margin : `~astropy.units.Quantity`, optional
         How far to reach beyond each frame, to allow for its pointing error. The default is a
         quarter of the frame's longer side.
     min_mag, max_mag : float, optional
         The brightest and the faintest magnitude: G for Gaia, J for 2MASS.
+    mag_column : str, optional
+        For a VizieR identifier, the column to use as the magnitude. The one that was used is in
+        the table's ``meta["band"]``.
     quality_cuts : bool, optional
         Leave out Gaia stars with a RUWE of 1.4 or more, and 2MASS sources that are flagged as
         confused, as part of a galaxy or as a minor planet.
@@ -63,9 +70,9 @@ def fetch_reference(
     -------
     `~astropy.table.QTable`
         One row a star, brightest first: ``source_id``, ``ra``, ``dec``, ``ra_err``, ``dec_err``,
-        ``ra_dec_corr``, ``ref_epoch`` and ``mag``; for Gaia also ``pmra``, ``pmdec``,
-        ``pmra_err`` and ``pmdec_err``, which are NaN where Gaia has no motion. Positions are ICRS
-        at ``ref_epoch``. The table can be saved, and passed as ``reference`` later.
+        ``ra_dec_corr``, ``ref_epoch`` and ``mag``; if the catalog has them, also ``pmra``,
+        ``pmdec``, ``parallax`` and their ``_err`` columns. NaN stands for "not known". Positions
+        are ICRS at ``ref_epoch``. The table can be saved, and passed as ``reference`` later.
 
     Raises
     ------
@@ -102,7 +109,16 @@ def fetch_reference(
     selection = Selection(
         bool(quality_cuts), _magnitude(min_mag, "min_mag"), _magnitude(max_mag, "max_mag")
     )
-    return fetch_over(corners, catalog, _margin(margin, len(frames)), selection, cache)
+    return fetch_over(corners, catalog, _margin(margin, len(frames)), selection, cache, mag_column)
+
+
+def names_a_catalog(reference: Any) -> bool:
+    """Whether a reference is to be fetched. A file goes before a VizieR identifier of its name."""
+    if not isinstance(reference, str):
+        return False
+    return reference.lower() in CATALOGS or (
+        is_identifier(reference) and not Path(reference).is_file()
+    )
 
 
 def fetch_over(
@@ -111,9 +127,10 @@ def fetch_over(
     margin: Array | float | None = None,
     selection: Selection = _ALL_GOOD_STARS,
     cache: bool = True,
+    mag_column: str | None = None,
 ) -> QTable:
     """The same, from ICRS corners (n, 4, 3) and margins in radians, NaN for the default."""
-    survey = _catalog(catalog)
+    survey = _catalog(catalog, mag_column)
     _check(selection)
     side = norm(corners - np.roll(corners, 1, axis=1)).max(axis=1)
     given = np.broadcast_to(np.nan if margin is None else margin, len(corners))
@@ -128,23 +145,33 @@ def fetch_over(
     stored = TileCache(survey, selection) if cache else None
     parts, depths = [], []
     for group in groups:
-        tile = stored.load(group) if stored else None
-        if tile is None:
-            cone = group.enclosing_cone().widened()
-            tile = downloader.tile(cone)
-            if stored:
-                stored.save(cone, tile)
+        tile = _tile(group, downloader, stored)
         # A cached tile may be wider than this one, which must not change the result.
         vectors = to_vectors(tile.stars["ra"], tile.stars["dec"])
         parts.append(tile.stars[group.cover(vectors)])
         depths.append(tile.complete_to)
         check_rows(sum(map(len, parts)), f"{survey.name} over these frames (set max_mag)")
 
-    stars = unique_stars(parts)
+    stars = unique_stars(parts, survey)
     table = to_table(stars[discs.cover(to_vectors(stars["ra"], stars["dec"]))])
-    table.meta.update(catalog=survey.name, band=survey.band)
-    _warn_of_gaps(len(table), np.array(depths), survey)
+    table.meta.update(catalog=survey.name, band=tile.band)
+    _warn_of_gaps(len(table), np.array(depths), survey._replace(band=tile.band))
     return table
+
+
+def _tile(discs: Discs, downloader: Downloader, stored: TileCache | None) -> Tile:
+    if stored and (tile := stored.load(discs)):
+        return tile
+    cone = discs.enclosing_cone().widened()
+    try:
+        tile = downloader.tile(cone)
+    except ReferenceServiceError:
+        if stored and (tile := stored.load_cut_off(discs)):
+            return tile
+        raise
+    if stored:
+        stored.save(cone, tile)
+    return tile
 
 
 def _warn_of_gaps(count: int, depths: Array, survey: Catalog) -> None:
@@ -166,9 +193,18 @@ def _warn_of_gaps(count: int, depths: Array, survey: Catalog) -> None:
     warnings.warn(message, ReferenceWarning, stacklevel=5)
 
 
-def _catalog(name: Any) -> Catalog:
+def _catalog(name: Any, mag_column: Any) -> Catalog:
+    if not isinstance(mag_column, str | None):
+        raise TypeError(f"mag_column must be the name of a column; got {mag_column!r}.")
+    if isinstance(name, str) and is_identifier(name):
+        return vizier_catalog(name, mag_column)
     if not isinstance(name, str) or name.lower() not in CATALOGS:
-        raise ValueError(f"catalog must be {' or '.join(map(repr, CATALOGS))}; got {name!r}.")
+        raise ValueError(
+            f"catalog must be 'gaia' or '2mass', 'gaia-dr4', or an identifier of VizieR such as "
+            f"'II/349/ps1'; got {name!r}."
+        )
+    if mag_column is not None:
+        raise ValueError(f"mag_column is for a VizieR identifier. Leave it out with {name!r}.")
     return CATALOGS[name.lower()]
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..core.arrays import Mask
-from ..core.sphere import Array, norm, normalized, to_angles, to_vectors
+from ..core.sphere import Array, east_north, norm, normalized, to_angles, to_vectors
 
 _SKY_AREA = 41_253  # square degrees
 _LARGEST_TILE = 1.0  # degrees
@@ -27,6 +27,7 @@ _LATTICE_SIZE = 400_000
 _LATTICE_DISC = np.radians(0.25)
 # Room for a cached tile to serve again once the frames have been refined.
 _SLACK = np.radians(15 / 3600)
+_ROUNDING = 2e-6  # degrees: what a cone can lose when it is written in a query
 
 
 class Cone(NamedTuple):
@@ -40,6 +41,30 @@ class Cone(NamedTuple):
         """A little larger, and rounded as a query writes it."""
         radius = 1.01 * self.radius + np.degrees(_SLACK)
         return Cone(round(self.ra, 6) % 360, round(self.dec, 6), round(float(radius), 6))
+
+    def holds(self, other: "Cone") -> bool:
+        apart = _angle(to_vectors(self.ra, self.dec), to_vectors(other.ra, other.dec))
+        return bool(np.degrees(apart) + other.radius <= self.radius)
+
+    def pieces(self, halvings: int) -> list["Cone"]:
+        """Cones of about ``radius / 2**halvings`` that cover this one, from the middle outwards.
+
+        They are the circles round the cells of a honeycomb. Distances from the middle are true and
+        the others shrink on the sphere, so no gap opens.
+        """
+        if not halvings:
+            return [self]
+        count, small = 2**halvings, np.radians(self.radius) / 2**halvings
+        i, j = np.indices((2 * count + 1,) * 2).reshape(2, -1) - count
+        z = np.sqrt(3) * (i + j * np.exp(1j * np.pi / 3))  # in units of the small radius
+        z = z[np.abs(z) < count + 1 - 1e-9]
+        z = z[np.argsort(np.abs(z), kind="stable"), None] * small
+        middle = to_vectors(self.ra, self.dec)
+        east, north = east_north(middle)
+        away = np.sinc(np.abs(z) / np.pi) * (z.real * east + z.imag * north)
+        centres = zip(*to_angles(np.cos(np.abs(z)) * middle + away), strict=True)
+        radius = round(self.radius / count + _ROUNDING, 6)
+        return [Cone(round(float(a), 6) % 360, round(float(d), 6), radius) for a, d in centres]
 
 
 class Discs(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from ..reference import CATALOGS
+from ..reference import CATALOGS, names_a_catalog
 from ..result import Refinement
 from ..wcs.record import software
 
@@ -39,6 +39,8 @@ def _reference_words(reference: Any) -> str:
         reference = reference.filename() or reference
     if isinstance(reference, str) and reference.lower() in CATALOGS:
         return f"{reference} ({CATALOGS[reference.lower()].name})"
+    if names_a_catalog(reference):
+        return f"{reference} (VizieR)"
     if isinstance(reference, str | os.PathLike):
         return Path(reference).name
     if type(reference) in (list, tuple) and reference:

@@ -83,7 +83,8 @@ def gaia(dialect):
 
 @pytest.mark.parametrize("dialect", GAIA_DIALECTS)
 def test_gaia_tables_need_no_units(dialect):
-    stars = read_reference(gaia(dialect))
+    with pytest.warns(ReferenceWarning, match="release of Gaia is not known.*ref_epoch"):
+        stars = read_reference(gaia(dialect))
     assert_stars(stars)
     assert_allclose(stars.ellipse[0] / MAS**2, [0.04, 0.01, -0.01])
     assert_allclose(stars.motion_variance / MAS**2, 0.25)
@@ -99,8 +100,31 @@ def test_the_gaia_release_sets_the_epoch():
         assert_array_equal(read_reference(stars).epoch, 2015.5)
 
 
+def test_gaia_dr4_is_at_its_own_epoch_and_a_later_release_warns():
+    named, listed = gaia("ESA"), gaia("VizieR")
+    named["designation"], listed["DR4Name"] = "Gaia DR4 123", "123"
+    named["dr3name"] = listed["DR3Name"] = "456"
+    for stars in (named, listed):
+        assert_array_equal(read_reference(stars).epoch, 2017.5)
+    named["designation"] = "Gaia DR5 123"
+    with pytest.warns(ReferenceWarning, match="release of Gaia is not known"):
+        read_reference(named)
+    assert_array_equal(read_reference(named, columns={"ref_epoch": 2020}).epoch, 2020)
+
+
+def test_parallaxes_in_any_unit_and_their_stand_ins():
+    stars = read_reference(table(ra=RA, dec=DEC, Plx=[2.0, -0.5, 0], e_Plx=[0.1, 0.4, np.nan]))
+    assert_allclose(stars.parallax / MAS, [2, -0.5, np.nan])
+    assert_allclose(stars.parallax_variance / MAS**2, [0.01, 0.16, 0])
+    stars = read_reference(table(ra=RA, dec=DEC, parallax=[0.002, 1, 99.99] * u.arcsec))
+    assert_allclose(stars.parallax / MAS, [2, np.nan, np.nan])
+    with pytest.warns(ReferenceWarning, match="'parallax' is not an angle"):
+        assert np.isnan(read_reference(table(ra=RA, dec=DEC, parallax=2 * u.pc)).parallax).all()
+
+
 def test_viziers_j2000_columns_of_gaia_are_at_2000():
     stars = gaia("VizieR")
+    stars.meta["name"] = "I/355/gaiadr3"
     stars["RAJ2000"], stars["DEJ2000"] = RA / 2, DEC / 2
     assert_stars(read_reference(stars))
     stars.remove_columns(["RA_ICRS", "DE_ICRS"])

@@ -31,8 +31,26 @@ GAIA = [
     ("pmdec", "pmDE", "mas.yr**-1", 0.0),
     ("pmra_error", "e_pmRA", "mas.yr**-1", 0.4),
     ("pmdec_error", "e_pmDE", "mas.yr**-1", 0.3),
+    ("parallax", "Plx", "mas", 0.0),
+    ("parallax_error", "e_Plx", "mas", 0.1),
     ("ruwe", "RUWE", "", 1.0),
 ]
+GAIA_DR4 = [*GAIA, ("ref_epoch", "Epoch", "yr", 2017.5)]
+POSITION = [("ra", "RAJ2000", "deg", None), ("dec", "DEJ2000", "deg", None)]
+PAN_STARRS = [
+    ("source_id", "objID", "", None),
+    *POSITION,
+    ("ps1_ra_error", "e_RAJ2000", "arcsec", 0.01),
+    ("ps1_dec_error", "e_DEJ2000", "arcsec", 0.02),
+    ("mjd", "Epoch", "d", 56_000.0),
+    ("g", "gmag", "mag", np.nan),
+    ("j_m", "rmag", "mag", None),
+]
+VISTA = [("source_id", "SrcID", "", None), *POSITION, ("j_m", "Jap3", "mag", None)]
+VISTA += [("ks", "Ksap3", "mag", 15.0)]
+# Its positions are at J2000, and its Epoch is that of the plates.
+USNO = [("designation", "USNO-B1.0", "", None), *PAN_STARRS[1:3], ("year", "Epoch", "yr", 1975.0)]
+USNO += [*GAIA[7:9], ("j_m", "R1mag", "mag", None)]
 TWOMASS = [
     ("designation", "2MASS", "", None),
     ("ra", "RAJ2000", "deg", None),
@@ -47,10 +65,21 @@ TWOMASS = [
     ("mp_flg", "Aflg", "", 0),
 ]
 TABLES = {
-    "esa": {"gaiadr3.gaia_source": (GAIA, 0)},
+    "esa": {"gaiadr3.gaia_source": (GAIA, 0), "gaiadr4.gaia_source": (GAIA_DR4, 0)},
     "irsa": {"fp_psc": (TWOMASS, 0)},
-    "vizier": {'"I/355/gaiadr3"': (GAIA, 1), '"II/246/out"': (TWOMASS, 1)},
+    "vizier": {
+        '"I/355/gaiadr3"': (GAIA, 1),
+        '"I/355/paramp"': (GAIA, 1),
+        '"II/246/out"': (TWOMASS, 1),
+        '"II/349/ps1"': (PAN_STARRS, 1),
+        '"II/367/vhs_dr5"': (VISTA, 1),
+        '"I/284/out"': (USNO, 1),
+        '"J/AJ/1/1/positions"': (POSITION, 1),
+        '"J/AJ/1/1/notes"': (GAIA[:1], 1),
+    },
 }
+UCDS = {"ra": "pos.eq.ra;meta.main", "dec": "pos.eq.dec;meta.main"}
+UCDS |= dict.fromkeys(["source_id", "designation"], "meta.id;meta.main")
 TYPES = {"source_id": "long", "designation": "char", "phot_g_mean_mag": "float", "err_ang": "int"}
 FIRST_ID = 3_836_000_000_000_000_001  # too long for a float to hold
 
@@ -73,12 +102,14 @@ class CatalogServer:
 
     ``faults[service]`` lists what the next requests get, each a name from ``Handler``, an HTTP
     status, or bytes to send as they are. The last one repeats, and None is a good answer.
-    ``row_cap`` is a limit of the server's own. ``requests`` logs (service, query), and ``cones``
+    ``row_cap`` is a limit of the server's own, which it marks unless ``hides_overflow``. Cones
+    wider than ``widest`` degrees time out. ``requests`` logs (service, query), and ``cones``
     (ra, dec, radius).
     """
 
     def __init__(self, cache_dir):
         self.faults, self.row_cap, self.requests, self.cones = {}, None, [], []
+        self.hides_overflow, self.widest = False, np.inf
         self.closing = threading.Event()
         self._lock, self._stack, self._sky = threading.Lock(), ExitStack(), None
         self._http = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
@@ -113,19 +144,31 @@ class CatalogServer:
         sky = {"ra": ra, "dec": dec, "phot_g_mean_mag": mag, "j_m": mag}
         sky["source_id"] = FIRST_ID + np.arange(count)
         sky["designation"] = np.array([f"{i:08d}+0000000" for i in range(count)], str)
-        defaults = {name: default for name, _, _, default in GAIA + TWOMASS}
+        defaults = {
+            name: default for name, _, _, default in GAIA_DR4 + TWOMASS + PAN_STARRS + VISTA + USNO
+        }
         self._sky = {k: np.broadcast_to(v, count) for k, v in (defaults | sky | columns).items()}
 
     def answer(self, service, query, maxrec):
         """The VOTable for a query. A query that the real service would refuse raises."""
+        if sample := re.fullmatch(r"SELECT TOP 1 \* FROM (\S+)", query):
+            if sample[1] not in TABLES[service]:
+                raise ValueError(f"Unknown table {sample[1]}")
+            layout, dialect = TABLES[service][sample[1]]
+            return _votable([_field(c[dialect], c[0], c[2], sample[1]) for c in layout], [])
+        if like := re.fullmatch(r"SELECT table_name FROM TAP_SCHEMA.tables .* '%(.+)%'", query):
+            rows = [[name] for name in TABLES[service] if like[1] in name]
+            return _votable([_field("table_name", "designation", "", "")], rows)
         top, selected, table, where, order = QUERY.fullmatch(query).groups()
         layout, dialect = TABLES[service][table]
         lon, lat, circle = CIRCLE.search(where).groups()
         ra, dec, radius = map(float, circle.split(","))
-        if (lon, lat) != (layout[1][dialect], layout[2][dialect]):
+        if [lon, lat] != [column[dialect] for column in layout if column[0] in ("ra", "dec")]:
             raise ValueError("not the indexed position")
         if not (0 <= ra <= 360 and abs(dec) <= 90 and radius > 0):
             raise ValueError("not a circle")
+        if radius > self.widest:
+            raise TimeoutError
         with self._lock:
             self.cones.append((ra, dec, radius))
             if self._sky is None:
@@ -149,14 +192,8 @@ class CatalogServer:
             database.close()
         limit = min(maxrec, self.row_cap or maxrec)
         by_name = {column[dialect]: column for column in layout}
-        fields = "".join(_field(name, *by_name[name][::2]) for name in found)
-        cells = ("".join(f"<TD>{'' if v is None else v}</TD>" for v in row) for row in rows[:limit])
-        data = "\n".join(f"<TR>{row}</TR>" for row in cells)
-        return VOTABLE.format(
-            STATUS.format("OK", "")
-            + f"<TABLE>{fields}<DATA><TABLEDATA>{data}</TABLEDATA></DATA></TABLE>"
-            + STATUS.format("OVERFLOW", "") * (len(rows) > limit)
-        )
+        fields = [_field(name, *by_name[name][::2], table) for name in found]
+        return _votable(fields, rows[:limit], len(rows) > limit and not self.hides_overflow)
 
     def next_fault(self, service, query):
         with self._lock:
@@ -165,12 +202,25 @@ class CatalogServer:
             return queue.pop(0) if len(queue) > 1 else queue[0]
 
 
-def _field(name, archive_name, unit):
+def _votable(fields, rows, overflow=False):
+    cells = ("".join(f"<TD>{'' if v is None else v}</TD>" for v in row) for row in rows)
+    data = "\n".join(f"<TR>{row}</TR>" for row in cells)
+    return VOTABLE.format(
+        STATUS.format("OK", "")
+        + f"<TABLE>{''.join(fields)}<DATA><TABLEDATA>{data}</TABLEDATA></DATA></TABLE>"
+        + STATUS.format("OVERFLOW", "") * overflow
+    )
+
+
+def _field(name, archive_name, unit, table):
     kind = TYPES.get(archive_name, "double")
     extras = ' arraysize="*"' * (kind == "char") + ' ID="SOURCE_ID"' * (name == "source_id")
-    return f'<FIELD name="{name}" datatype="{kind}"{extras}' + (
-        f' unit="{unit}"/>' if unit else "/>"
-    )
+    extras += f' unit="{unit}"' * bool(unit)
+    if ucd := UCDS.get(archive_name, "phot.mag;em.opt" * (unit == "mag")):
+        extras += f' ucd="{ucd}"'
+    epoch = {'"I/284/out"': "J2000", '"I/355/gaiadr3"': "2016.0"}.get(table)
+    about = f"<DESCRIPTION>At Ep={epoch}</DESCRIPTION>" * bool(epoch and archive_name == "ra")
+    return f'<FIELD name="{name}" datatype="{kind}"{extras}>{about}</FIELD>'
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -185,6 +235,8 @@ class Handler(BaseHTTPRequestHandler):
             body = catalogs.answer(route[1], form["QUERY"][0], int(form["MAXREC"][0])).encode()
         except (AttributeError, KeyError, ValueError, sqlite3.Error) as error:
             return self.send(VOTABLE.format(STATUS.format("ERROR", error)).encode(), 400)
+        except TimeoutError:
+            return self.send(VOTABLE.format(STATUS.format("ERROR", "Job aborted")).encode(), 408)
         with suppress(ConnectionError):  # the client may have given up
             if isinstance(fault, int):
                 self.send(b"<html>Not now</html>", fault)
@@ -210,6 +262,25 @@ class Handler(BaseHTTPRequestHandler):
     def redirect(self, body):
         self.server.redirected = body
         self.send(b"", 303, Location=f"http://{self.headers['Host']}{self.path}/1/results/result")
+
+    def moved(self, body, status=301):
+        self.send(b"", status, Location=f"http://{self.headers['Host']}{self.path}")
+
+    def found_elsewhere(self, body):
+        self.moved(body, 302)
+
+    def temporary_redirect(self, body):
+        self.moved(body, 307)
+
+    def explained_refusal(self, body):
+        self.send(VOTABLE.format(STATUS.format("ERROR", "Unknown column ruwe")).encode(), 400)
+
+    def explained_failure(self, body):
+        self.send(VOTABLE.format(STATUS.format("ERROR", "Disk is full")).encode(), 500)
+
+    def statement_timeout(self, body):
+        reason = "canceling statement due to statement timeout"
+        self.send(VOTABLE.format(STATUS.format("ERROR", reason)).encode())
 
     def error_page(self, body):
         self.send(b"<!DOCTYPE html><html><body><h1>Down for maintenance</h1></body></html>")

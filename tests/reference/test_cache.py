@@ -1,6 +1,7 @@
 """The tiles on disk."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -11,7 +12,7 @@ import pytest
 from astro_ptgrefine import conf, fetch_reference
 from astro_ptgrefine.exceptions import ReferenceWarning
 from astro_ptgrefine.reference import cache
-from tests.reference.frames import frame, rows_of
+from tests.reference.frames import frame, rows_of, stars_round
 
 
 def files():
@@ -43,6 +44,53 @@ def test_another_area_selection_or_format_is_fetched_anew(catalog_server, monkey
     monkeypatch.setattr(cache, "FORMAT_VERSION", cache.FORMAT_VERSION + 1)
     fetch_reference(frame())
     assert len(catalog_server.requests) == 5
+
+
+@pytest.fixture
+def version_1(catalog_server):
+    """The cache that release 0.1.0 wrote for twelve stars: Gaia, Gaia to G = 15, and 2MASS."""
+    shutil.copytree(Path(__file__).parent / "data", conf.cache_dir)
+    catalog_server.set_sky(*stars_round([frame()], 12, 0.08), pmra=3.0)
+
+
+@pytest.mark.usefixtures("version_1")
+@pytest.mark.parametrize("options", [{}, {"max_mag": 15}, {"catalog": "2mass"}], ids=str)
+def test_tiles_of_version_1_serve_with_no_network(catalog_server, options):
+    stored = fetch_reference(frame(), **options)
+    assert catalog_server.requests == []
+    fresh = fetch_reference(frame(), cache=False, **options)
+    assert stored.colnames == fresh.colnames
+    assert stored.meta == fresh.meta
+    assert rows_of(stored) == rows_of(fresh) != []
+    for name in stored.colnames[1:]:
+        expected = np.nan if "parallax" in name else np.asarray(fresh[name])
+        np.testing.assert_allclose(np.asarray(stored[name]), expected, rtol=1e-12)
+
+
+@pytest.mark.usefixtures("version_1")
+@pytest.mark.parametrize("catalog", ["gaia", "2mass"])
+def test_tiles_of_both_versions_join(catalog_server, catalog):
+    catalog_server.set_sky(*stars_round([frame(), frame(155)], 40, 0.08))
+    assert len(fetch_reference([frame(), frame(155)], catalog)) > 20
+    assert len(catalog_server.requests) == 1
+
+
+@pytest.mark.usefixtures("version_1")
+def test_a_tile_of_version_1_that_esa_cut_off_is_fetched_again(catalog_server):
+    for path in files():
+        with np.load(path) as content:
+            arrays = dict(content)
+        np.savez(path, **arrays | {"stars": np.resize(arrays["stars"], 50_000)})
+    catalog_server.set_sky(*stars_round([frame()], 30, 0.08))
+    assert len(fetch_reference(frame(), "2mass")) == 12
+
+    catalog_server.faults = {"esa": [403], "vizier": [403]}
+    with pytest.warns(ReferenceWarning, match="complete only to G = 19"):
+        assert len(fetch_reference(frame())) == 12
+    catalog_server.faults = {}
+    for _ in range(2):
+        assert len(fetch_reference(frame())) == 30
+    assert len(catalog_server.requests) == 3
 
 
 def test_the_cache_can_be_left_alone(catalog_server):

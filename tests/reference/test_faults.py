@@ -2,7 +2,6 @@
 
 import socket
 import sys
-from urllib.parse import urlsplit
 
 import pytest
 
@@ -11,11 +10,12 @@ from astro_ptgrefine.exceptions import ReferenceServiceError, ReferenceWarning
 from astro_ptgrefine.io.tables import read_table
 from astro_ptgrefine.reference import CATALOGS, download
 from astro_ptgrefine.reference.catalogs import to_stars
-from astro_ptgrefine.reference.client import open_connection
-from tests.reference.frames import frame, rows_of
+from tests.reference.frames import frame, rows_of, stars_round
 
 FAULTS = {
-    503: r"is down or busy \(HTTP status 503\)",
+    503: r"is down or busy \(HTTP status 503\): 'Not now'",
+    "explained_refusal": r"refused the query \(HTTP status 400\): 'Unknown column ruwe'",
+    "explained_failure": r"is down or busy \(HTTP status 500\): 'Disk is full'",
     429: "is down or busy",
     403: r"refused the query \(HTTP status 403\)",
     "hang_up": "cannot be reached",
@@ -40,7 +40,7 @@ def test_each_fault_has_its_own_message_and_is_not_cached(catalog_server, fault)
     both = rf"(?s)ESA \(http://127.*\) {FAULTS[fault]}.*VizieR \(.*\) {FAULTS[fault]}"
     with pytest.raises(ReferenceServiceError, match=both):
         fetch_reference(frame())
-    attempts = 1 if fault in (403, "wrong_columns") else 3
+    attempts = 1 if fault in (403, "explained_refusal", "wrong_columns") else 3
     assert asked(catalog_server) == ["esa"] * attempts + ["vizier"] * attempts
     catalog_server.faults = {}
     assert len(fetch_reference(frame())) > 100
@@ -52,10 +52,11 @@ def test_a_slow_service_is_given_up(catalog_server, fault):
     catalog_server.faults = {"irsa": [fault], "vizier": [fault]}
     with (
         conf.set_temp("timeout", 0.2),
-        conf.set_temp("retries", 0),
+        conf.set_temp("retries", 1),
         pytest.raises(ReferenceServiceError, match=r"IRSA .* did not answer within 0\.2 s"),
     ):
         fetch_reference(frame(), "2mass")
+    assert len(set(catalog_server.requests)) == len(catalog_server.requests) <= 4
 
 
 def test_an_empty_field_is_an_answer(catalog_server):
@@ -94,12 +95,20 @@ def test_a_closed_port_falls_to_the_second_service(catalog_server, caplog):
     assert "cannot be reached" in caplog.text
 
 
-@pytest.mark.parametrize("manner", ["gzipped", "redirect"])
+@pytest.mark.parametrize(
+    "manner", ["gzipped", "redirect", "moved", "found_elsewhere", "temporary_redirect"]
+)
 def test_compressed_and_redirected_replies_are_read(catalog_server, manner):
     expected = rows_of(fetch_reference(frame(), cache=False))
-    catalog_server.faults = {"esa": [manner]}
+    catalog_server.faults = {"esa": [manner, None]}
     assert rows_of(fetch_reference(frame())) == expected
     assert set(asked(catalog_server)) == {"esa"}
+
+
+def test_endless_redirects_are_given_up(catalog_server):
+    catalog_server.faults = {"esa": ["moved"], "vizier": [403]}
+    with pytest.raises(ReferenceServiceError, match="redirects the query for ever"):
+        fetch_reference(frame())
 
 
 def test_tests_have_no_service_unless_they_start_one():
@@ -113,12 +122,44 @@ def test_a_malformed_address_is_named(catalog_server):
         fetch_reference(frame())
 
 
-def test_the_users_proxy_is_chosen(monkeypatch):
-    monkeypatch.setenv("https_proxy", "http://127.0.0.1:3128")
-    monkeypatch.setenv("no_proxy", "direct.invalid")
-    unstarted = open_connection(urlsplit("https://archive.invalid/tap"), 5)
-    assert (unstarted.host, unstarted.port, unstarted.sock) == ("127.0.0.1", 3128, None)
-    assert open_connection(urlsplit("https://direct.invalid/tap"), 5).host == "direct.invalid"
+def test_the_users_proxy_is_used(catalog_server, monkeypatch):
+    """The test server plays the proxy, and knows no page by the whole address that a proxy gets."""
+    monkeypatch.setenv("http_proxy", conf.esa_url.removesuffix("/esa/tap"))
+    for name in ("no_proxy", "NO_PROXY"):
+        monkeypatch.delenv(name, raising=False)
+    with pytest.raises(ReferenceServiceError, match="no such page"):
+        fetch_reference(frame())
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    assert len(fetch_reference(frame())) > 100
+
+
+@pytest.mark.parametrize("centre", [(150, 2), (0, 89.95)])
+def test_a_query_that_times_out_is_asked_in_smaller_parts(catalog_server, centre):
+    catalog_server.set_sky(*stars_round([frame(*centre)], 1500, 0.25))
+    expected = rows_of(fetch_reference(frame(*centre), cache=False))
+    catalog_server.requests.clear()
+    catalog_server.widest = catalog_server.cones[0][2] / 3
+    assert rows_of(fetch_reference(frame(*centre))) == expected
+    assert len(set(catalog_server.requests)) == len(catalog_server.requests) < 40
+    assert set(asked(catalog_server)) == {"esa"}
+
+
+@pytest.mark.parametrize("fault", [408, 504, "statement_timeout"])
+def test_no_time_out_is_followed_by_the_same_query(catalog_server, fault):
+    expected = rows_of(fetch_reference(frame(), cache=False))
+    catalog_server.cones.clear()
+    catalog_server.faults = {"esa": [fault, None, None, fault, None]}
+    assert rows_of(fetch_reference(frame())) == expected
+    whole, *radii = (radius for *_, radius in catalog_server.cones)
+    assert radii[:4] == pytest.approx([whole / 2] * 3 + [whole / 4], rel=1e-3)
+    assert len(radii) < 3 + 31  # what the first two parts held is not asked for again
+
+
+def test_a_service_that_always_times_out_is_given_up(catalog_server):
+    catalog_server.faults = {"esa": [408], "vizier": [408]}
+    with pytest.raises(ReferenceServiceError, match=r"ESA .* ran out of time \(HTTP status 408"):
+        fetch_reference(frame())
+    assert asked(catalog_server) == ["esa"] * 5 + ["vizier"] * 5
 
 
 def test_a_recorded_vizier_failure_is_understood(catalog_server, real_data):
@@ -136,6 +177,7 @@ def test_a_recorded_esa_reply_is_understood(catalog_server, real_data):
     (star,) = fetch_reference(frame(float(row["ra"]), float(row["dec"])))
     assert star["source_id"] == 5929246508730155392
     assert star["ra_err"].to_value("mas") == pytest.approx(float(row["ra_error"]))
+    assert star["parallax"].to_value("mas") == pytest.approx(float(row["parallax"]))
     assert star["pmdec"].to_value("mas/yr") == pytest.approx(float(row["pmdec"]))
 
 

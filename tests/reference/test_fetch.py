@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from astro_ptgrefine import conf, fetch_reference
-from astro_ptgrefine.exceptions import ReferenceWarning
+from astro_ptgrefine.exceptions import ReferenceServiceError, ReferenceWarning
 from astro_ptgrefine.inputs.reference import read_reference
-from astro_ptgrefine.reference.tiles import footprint_discs, make_tiles
+from astro_ptgrefine.reference.tiles import Cone, footprint_discs, make_tiles
 from tests.reference.frames import frame, rows_of, rows_within, stars_round
 from tests.reference.server import unit_vectors
 
@@ -91,7 +91,9 @@ def test_the_tiles_hold_a_survey_of_many_frames():
 def test_gaia_comes_with_units_epoch_and_unknown_motions(catalog_server, first):
     catalog_server.faults = {} if first else {"esa": [503]}
     motion = np.array([5.0, np.nan])
-    catalog_server.set_sky([150.01, 150], [2, 2.01], [15, 12], pmra=motion, pmdec=-2 * motion)
+    catalog_server.set_sky(
+        [150.01, 150], [2, 2.01], [15, 12], pmra=motion, pmdec=-2 * motion, parallax=motion / 2
+    )
     stars = fetch_reference(frame())
     assert rows_of(stars) == [1, 0]
     assert_array_equal(stars["ra"].to_value(u.deg), [150, 150.01])
@@ -100,6 +102,8 @@ def test_gaia_comes_with_units_epoch_and_unknown_motions(catalog_server, first):
     assert_allclose(stars["ra_dec_corr"], 0.25)
     assert_allclose(stars["pmdec"].to_value(u.mas / u.yr), [np.nan, -10])
     assert_allclose(stars["pmra_err"][1].to_value(u.mas / u.yr), 0.4)
+    assert_allclose(stars["parallax"].to_value(u.mas), [np.nan, 2.5])
+    assert_allclose(stars["parallax_err"][1].to_value(u.mas), 0.1)
     assert_array_equal(stars["ref_epoch"], 2016)
     assert_array_equal(stars["mag"].value, [12, 15])
 
@@ -150,6 +154,32 @@ def test_a_full_tile_is_split_until_it_is_complete(catalog_server, count, limit_
     assert (len(catalog_server.requests) > 1) == (count > 100)
 
 
+def test_a_limit_that_the_service_hides_is_noticed(catalog_server):
+    catalog_server.set_sky(*stars_round([frame()], 2300, 0.08))
+    catalog_server.row_cap, catalog_server.hides_overflow = 1000, True
+    assert sorted(rows_of(fetch_reference(frame()))) == list(range(2300))
+    assert all("TOP 50000 " in query for _, query in catalog_server.requests)
+
+
+def test_gaia_dr4_has_its_own_epoch_and_no_stand_in(catalog_server):
+    assert_array_equal(fetch_reference(frame(), "gaia-dr4")["ref_epoch"], 2017.5)
+    assert_array_equal(fetch_reference(frame(), "gaia")["ref_epoch"], 2016)
+    catalog_server.faults = {"esa": [503]}
+    with pytest.raises(ReferenceServiceError, match="Gaia DR4"):
+        fetch_reference(frame(), "gaia-dr4", cache=False)
+    assert {service for service, _ in catalog_server.requests} == {"esa"}
+
+
+@pytest.mark.parametrize("dec", [0, -60, 90])
+@pytest.mark.parametrize("halvings", [1, 2, 4])
+def test_the_pieces_of_a_cone_cover_it(dec, halvings):
+    cones = np.array(Cone(359.9, dec, 1.0).pieces(halvings))
+    points = unit_vectors(*stars_round([frame(359.9, dec)], 4000, 1.0))
+    chords = np.linalg.norm(points[:, None] - unit_vectors(*cones.T[:2]), axis=-1)
+    assert np.all((chords <= np.radians(cones[:, 2])).any(axis=1))
+    assert len(cones) <= 2 * 4**halvings
+
+
 def test_truncation_is_reported_every_time(catalog_server):
     mag = np.linspace(10, 20, 501)
     catalog_server.set_sky(*stars_round([frame()], 501, 0.08), mag)
@@ -183,7 +213,7 @@ def test_a_fetched_table_can_be_saved_and_passed_back(catalog_server, tmp_path, 
     saved, direct = read_reference(path), read_reference(stars)
     assert np.isfinite(direct.ellipse).all()
     assert np.isfinite(direct.motion[:, 0]).sum() == (13 if catalog == "gaia" else 0)
-    for name in ("vector", "ellipse", "flux", "epoch", "motion", "motion_variance"):
+    for name in ("vector", "ellipse", "flux", "epoch", "motion", "motion_variance", "parallax"):
         assert_allclose(getattr(saved, name), getattr(direct, name), rtol=1e-12)
 
 
@@ -191,6 +221,8 @@ def test_a_fetched_table_can_be_saved_and_passed_back(catalog_server, tmp_path, 
     ("options", "message"),
     [
         ({"catalog": "gaiadr3.other_table"}, "catalog must be 'gaia' or '2mass'"),
+        ({"catalog": 'II/349/ps1" WHERE 1=1'}, "an identifier of VizieR"),
+        ({"mag_column": "rmag"}, "mag_column is for a VizieR identifier"),
         ({"max_mag": "18 OR 1=1"}, "max_mag must be a magnitude"),
         ({"min_mag": np.nan}, "min_mag must be a magnitude"),
         ({"min_mag": 18, "max_mag": 12}, "brighter"),
@@ -217,7 +249,7 @@ def test_a_frame_of_unknown_size_is_refused(catalog_server):
 def test_importing_the_package_loads_no_client():
     code = (
         "import sys, astro_ptgrefine; astro_ptgrefine.fetch_reference;"
-        "print([m for m in ('astroquery', 'photutils', 'matplotlib', 'pyvo') if m in sys.modules]);"
+        "print([m for m in ('requests', 'photutils', 'matplotlib', 'pyvo') if m in sys.modules]);"
         "c = astro_ptgrefine.conf; print([c.esa_url, c.irsa_url, c.vizier_url])"
     )
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)

@@ -30,6 +30,21 @@ def test_the_archive_and_vizier_agree(catalog, archive):
     assert np.allclose(first["ref_epoch"], second["ref_epoch"], atol=0.01)
 
 
+@pytest.mark.parametrize(
+    ("setting", "catalog", "centre"),
+    [
+        ("esa_url", "gaia-dr4", M67),
+        ("vizier_url", "II/349", M67),
+        ("vizier_url", "II/367/vhs_dr5", (150, -20)),
+    ],
+)
+def test_other_catalogs_have_the_names_that_are_asked_for(setting, catalog, centre):
+    with conf.set_temp(setting, getattr(type(conf), setting).defaultvalue):
+        stars = fetch_reference(frame(*centre), catalog, max_mag=17, cache=False)
+    assert len(stars) > 50
+    assert stars["mag"].max() <= 17 * u.mag
+
+
 def test_gaia_shows_the_motion_of_m67_and_pages_join_up():
     whole = fetch_from("esa_url", "gaia")
     assert np.nanmedian(whole["pmra"].to_value(u.mas / u.yr)) == pytest.approx(-11, abs=0.5)

@@ -23,14 +23,18 @@ class Survey(NamedTuple):
 UNKNOWN = Survey("", None, np.nan)
 # The middle of the survey, which ran from June 1997 to February 2001.
 _TWOMASS = Survey("2MASS", "arcsec", 1999.3)
+GAIA_DR3_EPOCH = 2016.0
+# Clues in the order that they count, since a release may also list the names of earlier ones.
 _GAIA_EPOCHS = {
-    r"gaia.?e?dr3|\be?dr3name|I.35[05]\b": 2016.0,
+    r"gaia.?dr4|\bdr4name": 2017.5,
+    # The long number is DR3's solution_id.
+    r"gaia.?e?dr3|\be?dr3name|I.35[05]\b|\b1636148068921376768\b": GAIA_DR3_EPOCH,
     r"gaia.?dr2|\bdr2name|I.345\b": 2015.5,
     r"gaia.?dr1|I.337\b": 2015.0,
 }
 _GAIA_COLUMNS = (
     "phot_g_mean_mag phot_g_mean_flux ruwe solution_id astrometric_excess_noise "
-    "dr3name edr3name dr2name bpmag rpmag radecor"
+    "dr4name dr3name edr3name dr2name bpmag rpmag radecor"
 )
 _SMALLEST_GAIA_ID = 2**32
 
@@ -38,15 +42,25 @@ _SMALLEST_GAIA_ID = 2**32
 def find_survey(table: Table, names: Names) -> Survey:
     """The survey that a table comes from, as far as its columns tell."""
     if _is_gaia(table, names):
-        label = names.find("designation")
-        clues = [*(texts(table[label.name][:1]) if label else ()), *names.names]
-        text = " ".join([*clues, *(str(header_value(table, key)) for key in ("name", "release"))])
-        epochs = (year for clue, year in _GAIA_EPOCHS.items() if re.search(clue, text, re.I))
-        return Survey("Gaia", "mas", next(epochs, 2016.0))
+        return Survey("Gaia", "mas", _gaia_epoch(table, names))
     from_irsa = names.has("j_m", "h_m", "k_m") or names.find_all("err_maj", "err_ang")
     from_vizier = names.has("jmag", "hmag", "kmag") and names.has("2mass", "qflg", "errmaj")
     from_vizier = from_vizier or bool(names.find_all("2mass", "errmaj"))
     return _TWOMASS if (from_irsa or from_vizier) and not names.has("pmra") else UNKNOWN
+
+
+def _gaia_epoch(table: Table, names: Names) -> float:
+    """By the first row, the header or the column names, in that order. NaN if none tells."""
+    labels = filter(None, map(names.find, ("designation", "solution_id", "solid")))
+    in_row = [text for label in labels for text in texts(table[label.name][:1])]
+    in_header = [str(header_value(table, key)) for key in ("name", "release", "catalog")]
+    for text in map(" ".join, (in_row, in_header, names.names)):
+        for clue, year in _GAIA_EPOCHS.items():
+            if re.search(clue, text, re.I):
+                return year
+        if re.search(r"gaia.?e?dr\d", text, re.I):
+            break
+    return np.nan
 
 
 def _is_gaia(table: Table, names: Names) -> bool:
@@ -93,13 +107,18 @@ def _header_epoch(table: Table, sky: SkyColumns | None) -> float:
     # In a FITS header, EPOCH is an old name for the equinox.
     given = [header_value(table, "ref_epoch", "refepoch"), table.meta.get("epoch")]
     if sky is not None:
-        info = table.columns[sky.lon.name].info
-        described = re.search(
-            r"Ep(?:och)? ?= ?(J?[12]\d{3}[.\d]*\d|J?\d{4})", str(info.description)
-        )
-        given += [described and described[1], (info.meta or {}).get("CoosysEpoch")]
+        given.append(described_epoch(table.columns[sky.lon.name]))
     years = (_one_year(value) for value in given if value is not None)
     return next((year for year in years if np.isfinite(year)), np.nan)
+
+
+def described_epoch(column: Any) -> float | None:
+    """The epoch that a column of positions states in its description or its coordinate system."""
+    info = column.info
+    found = re.search(r"Ep(?:och)? ?= ?(J?[12]\d{3}[.\d]*\d|J?\d{4})", str(info.description))
+    given = [found and found[1], (info.meta or {}).get("CoosysEpoch")]
+    years = (_one_year(value) for value in given if value is not None)
+    return next((year for year in years if np.isfinite(year)), None)
 
 
 def _column_years(table: Table, field: Field, *, strict: bool) -> Array:
