@@ -12,8 +12,8 @@ from .values import floats, is_angle, is_placeholder, is_text, texts, unit_of
 
 _PART = r"(\d+(?:[.,]\d*)?)"
 _SEXAGESIMAL = re.compile(
-    rf"([+-]?)\s*{_PART}(?:\s*([:hd°º])\s*|\s+)"
-    rf"(?:{_PART}(?:(?:\s*[:m'\u2032\u2019]\s*|\s+){_PART}?\s*(?:s|\"|''|\u2033|\u201d)?)?)?",
+    rf"([+-]?)\s*{_PART}(?:\s*([:hʰd°º])\s*|\s+)"
+    rf"(?:{_PART}(?:(?:\s*[:mᵐ'\u2032\u2019]\s*|\s+){_PART}?\s*(?:[sˢ]|\"|''|\u2033|\u201d)?)?)?",
     re.IGNORECASE,
 )
 
@@ -31,7 +31,7 @@ def parse_sexagesimal(text: str) -> tuple[float, str] | None:
     if parts[1] >= 60 or parts[2] > 60:
         return None
     value = parts[0] + parts[1] / 60 + parts[2] / 3600
-    mark = {":": "", "h": "h", "": ""}.get((mark or "").lower(), "d")
+    mark = {":": "", "h": "h", "ʰ": "h", "": ""}.get((mark or "").lower(), "d")
     return -value if sign == "-" else value, mark
 
 

@@ -15,7 +15,14 @@ _SEXTRACTOR_BAD = 4 | 8 | 32 | 64 | 128  # saturated, cut by the edge, incomplet
 _SEXTRACTOR_WINDOW_BAD = 4  # no positive flux in the window
 _SEP_BAD = 2 | 4 | 8  # cut by the edge, overflowed, singular
 _PSF_FIT_BAD = 2 | 4 | 8 | 64 | 128 | 256 | 512  # off the image, negative, or no fit
+_HAP_BAD = 2 | 4 | 16 | 32 | 64 | 128  # saturated, a hot pixel, false, at the edge, a cosmic ray
 _ANY = -1
+# Any of these spoils a position of Rubin's, or marks a blend that is also listed by its parts.
+_RUBIN_BAD = (
+    *("centroid_flag", "slot_centroid_flag", "base_sdsscentroid_flag", "sky_source"),
+    *("deblend_nchild", "pixelflags_saturatedcenter", "pixelflags_crcenter"),
+    *("base_pixelflags_flag_saturatedcenter", "base_pixelflags_flag_crcenter"),
+)
 
 _SEXTRACTOR_KINDS = ("win", "psf", "model", "")
 # In order of preference; the name of the x column, with the first x turned to y for its partner.
@@ -28,10 +35,13 @@ _POSITIONS = {
     **{f"x{kind}_image": "SExtractor" for kind in _SEXTRACTOR_KINDS},
     "x_image_dbl": "SExtractor",
     "xcenter": "xcenter",
+    "slot_centroid_x": "Rubin",
+    "base_sdsscentroid_x": "Rubin",
     "x_peak": "photutils",
 }
 _ERROR_SPELLINGS = ("{}_err", "{}_error", "e_{}", "err_{}", "sigma_{}", "{}_sigma", "{}_unc")
 _VAGUE_SKY = (("dra", "dde"), ("dra", "ddec"), ("alpha", "delta"), ("lon", "lat"))
+_SEP_COLUMNS = ("errx2", "tnpix", "cpeak", "cflux")
 _DAOPHOT_COLUMNS = ("merr", "merr1", "msky", "sharpness", "sround", "chi", "cier", "pier")
 
 
@@ -85,12 +95,30 @@ def _position(names: Names) -> tuple[Field, ...]:
         return x, y
     if "x" in names.choices or "y" in names.choices:
         return ()
+    if _is_banzai(names) and (windowed := names.find_all("xwin", "ywin")):
+        return windowed
     pairs = (names.find_all(alias, alias.replace("x", "y", 1)) for alias in _POSITIONS)
     return next(filter(None, pairs), ())
 
 
+def _is_banzai(names: Names) -> bool:
+    """It has SEP's names but counts from 1, and leaves out columns that SEP always gives."""
+    has_its_own = names.has("fluxaper1", "fluxrad50") or names.find_all(
+        "xwin", "xpeak", "background"
+    )
+    return bool(has_its_own) and not names.has(*_SEP_COLUMNS)
+
+
 def _producer(names: Names, x: Field) -> tuple[str, int | None]:
     alone = Names([x.name])
+    if alone.has("x", "xwin") and _is_banzai(names):
+        return "BANZAI", 1
+    if x.name in ("X-Center", "X-Centroid") or (
+        alone.has("xcenter", "xcentroid") and names.starts("magap2")
+    ):
+        return "HAP", 0
+    if alone.has("x") and names.has("psfflux", "calibflux", "coord_ra", "centroid_flag"):
+        return "Rubin", 0
     family = next((family for alias, family in _POSITIONS.items() if alone.has(alias)), "")
     if family == "SExtractor":
         return family, 1
@@ -99,7 +127,7 @@ def _producer(names: Names, x: Field) -> tuple[str, int | None]:
             return "photutils", 0
         is_daophot = x.name == "XCENTER" or names.has(*_DAOPHOT_COLUMNS)
         return ("DAOPHOT", 1) if is_daophot else ("", None)
-    if family == "plain" and names.has("errx2", "tnpix", "cpeak", "cflux"):
+    if family == "plain" and names.has(*_SEP_COLUMNS):
         return "SEP", 0
     if family == "plain" and (names.find_all("delta_x", "delta_y") or names.has("blendid")):
         return "APEX", 1
@@ -142,8 +170,12 @@ def _flags(
         rules = {"flags": _SEXTRACTOR_BAD}
         if "win" in x:
             rules["flags_win"] = _SEXTRACTOR_WINDOW_BAD
-    elif producer == "SEP":
+    elif producer in ("SEP", "BANZAI"):
         rules = {"flag": _SEP_BAD}
+    elif producer == "HAP":
+        rules = {"flags": _HAP_BAD}
+    elif producer == "Rubin":
+        rules = dict.fromkeys(_RUBIN_BAD, _ANY)
     elif producer == "DAOPHOT":
         # In the output of phot, PIER is about the apertures; after a PSF fit it is about the fit.
         rules = {"cier" if names.has("cier") else "pier": _ANY}

@@ -22,6 +22,7 @@ _POSITIONS = (
     ("ra", "decl", ""),
     ("ra_icrs", "de_icrs", "icrs"),
     ("ra_icrs", "dec_icrs", "icrs"),
+    ("coord_ra", "coord_dec", "icrs"),
     ("radeg", "dedeg", ""),
     ("right_ascension", "declination", ""),
     ("raj2000", "dej2000", "j2000"),
@@ -88,7 +89,9 @@ def find_sky(names: Names) -> SkyColumns | None:
         declared = (frame for alias, _, frame in _POSITIONS if plain(alias) == plain(lon.name))
         return SkyColumns(lon, lat, next(declared, ""))
     for *aliases, frame in _POSITIONS:
-        if fields := names.find_all(*aliases):
+        # Rubin's pipeline keeps radians in its own tables, and publishes degrees.
+        is_afw = aliases[0] == "coord_ra" and names.has("parent") and names.has("id")
+        if fields := names.find_all(*aliases, unit="rad" if is_afw else None):
             return SkyColumns(fields[0], fields[1], frame)
     return None
 

@@ -36,10 +36,17 @@ _PER_YEAR = re.compile(r"(.+?)(?:/|_|_per_|per)?(?:yr|year|y|a)(?:\*\*-1|\^?-1)?
 
 _FLUXES = (
     "flux flux_fit flux_auto flux_win flux_psf flux_best kron_flux segment_flux source_sum "
-    "flux_aper flux_isocor flux_iso flux_petro aperture_sum aperture_sum_0 sum flux_density counts"
+    "flux_aper flux_isocor flux_iso flux_petro aperture_sum aperture_sum_0 sum flux_density counts "
+    "aper_total_flux isophotal_flux "  # JWST
+    "fluxap2 fluxap1 fluxsegment fluxiso "  # HAP
+    "psfflux calibflux slot_psfflux_instflux base_psfflux_instflux base_psfflux_flux"  # Rubin
 )
-_MAGNITUDES = "mag magnitude mag_auto mag_win mag_psf mag_best mag_aper mag_isocor mag_iso mag1"
+_MAGNITUDES = (
+    "mag magnitude mag_auto mag_win mag_psf mag_best mag_aper mag_isocor mag_iso mag1 "
+    "aper_total_abmag isophotal_abmag magap2 magap1 magsegment"
+)
 _BANDS = "phot_g_mean_mag gmag j_m jmag k_m kmag ksmag h_m hmag rmag vmag imag w1mpro w1mag"
+_OF_A_BAND = re.compile(r"MagAp2_\w+|[ugrizy]_psfFlux", re.IGNORECASE)  # HAP's and Rubin's coadds
 _PEAKS = "peak peak_value flux_max max_value"
 
 
@@ -146,7 +153,10 @@ def find_brightness(names: Names) -> Field | None:
                     return field
             except ValueError:  # Gmag beside gmag: either will do to rank the stars
                 return next(Field(n, None, unit) for n in names.names if Names([n]).has(alias))
-    return None
+    of_a_band = (n for n in names.names if _OF_A_BAND.fullmatch(n))
+    return next(
+        (Field(n, None, "mag" if n.lower().startswith("mag") else None) for n in of_a_band), None
+    )
 
 
 def fluxes(table: Table, field: Field | None) -> Array:

@@ -18,6 +18,7 @@ from ...core.quiet import quiet
 from ..paths import user_path
 from . import limits
 from .containers import fits_tables, votable_tables
+from .quick import quick_table
 from .text import decode, text_table
 
 __all__ = ["as_table", "label_of", "read_table", "read_tables"]
@@ -119,6 +120,8 @@ def _read(stream: io.BufferedReader, extension: str | None) -> list[Table]:
     for magic, kind in _FOREIGN.items():
         if content.startswith(magic):
             raise ValueError(f"It is {kind}. Save the table as CSV, ECSV or FITS.")
+    if b"<" not in content[:16] and (table := quick_table(content)) is not None:
+        return _by_extension(table)
     text = decode(content)
     if text.lstrip().startswith("<"):
         return votable_tables(text)

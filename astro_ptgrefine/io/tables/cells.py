@@ -11,6 +11,7 @@ from ...inputs.columns.angles import parse_sexagesimal
 from ...inputs.columns.producers import names_a_position
 from ...inputs.columns.values import MISSING, parse_unit
 from .limits import check_columns
+from .positions import joined_positions
 
 Row = tuple[int, list[str]]  # the number of a line, and its cells
 
@@ -33,6 +34,15 @@ def is_value(cell: str) -> bool:
     return len(cell) < 60 and bool(_NUMBER.fullmatch(cell) or parse_sexagesimal(cell))
 
 
+def is_marked_name(cell: str) -> bool:
+    """Whether a first cell that starts like a comment is a name, such as ``#12`` or ``!faint``.
+
+    A mark before a space, or before a decimal number or an angle, has switched its row off.
+    """
+    name = cell.lstrip("#%!/\\")
+    return bool(name[:1].strip()) and (name.isdigit() or not is_value(name))
+
+
 def make_table(names: Sequence[str], rows: Sequence[Row], units: Sequence[str] = ()) -> Table:
     """A table of integers, floats and text. What is not clearly a number stays text."""
     check_columns(len(names))
@@ -46,7 +56,9 @@ def make_table(names: Sequence[str], rows: Sequence[Row], units: Sequence[str] =
         if names_a_position(names) and not names_a_position(n for n in names if n != name):
             raise ValueError(f"More than one column is called {name!r}. Rename or remove one.")
     marks = _find_marks([cell for _, cells in rows[:200] for cell in cells if is_value(cell)])
-    columns = zip(*(cells for _, cells in rows), strict=True) if rows else [()] * len(names)
+    columns = list(zip(*(cells for _, cells in rows), strict=True)) if rows else [()] * len(names)
+    joined = joined_positions(dict(zip(names, columns, strict=True)))
+    names, columns = [*names, *joined], [*columns, *map(tuple, joined.values())]
     table: dict[str, Any] = {}
     for index, (name, written) in enumerate(zip(names, columns, strict=True)):
         column = _column(written, marks)

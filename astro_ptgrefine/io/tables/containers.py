@@ -15,7 +15,7 @@ from .limits import check_rows
 def fits_tables(hdus: Iterable[Any]) -> list[Table]:
     """The catalogs among these extensions, without the tables that only carry a header."""
     tables = [
-        Table.read(hdu, format="fits", unit_parse_strict="silent")
+        _with_named_flags(Table.read(hdu, format="fits", unit_parse_strict="silent"))
         for hdu in hdus
         if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)
         and hdu.name != "LDAC_IMHEAD"
@@ -24,6 +24,16 @@ def fits_tables(hdus: Iterable[Any]) -> list[Table]:
     if not tables:
         raise ValueError("It has no table extension. If it is an image, extract its sources first.")
     return _catalogs(tables)
+
+
+def _with_named_flags(table: Table) -> Table:
+    """Rubin's pipeline packs all flags into one column, and names them in ``TFLAGn`` cards."""
+    if "flags" in table.colnames and table["flags"].ndim == 2:
+        for bit in range(table["flags"].shape[1]):
+            name = table.meta.get(f"TFLAG{bit + 1}")
+            if isinstance(name, str) and name not in table.colnames:
+                table.add_column(table["flags"][:, bit], name=name, copy=False)
+    return table
 
 
 def votable_tables(text: str) -> list[Table]:

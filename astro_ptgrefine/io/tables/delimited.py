@@ -1,8 +1,10 @@
 """CSV and plain text: find the separator, the header and the rows among titles and comments."""
 
 import csv
+import math
 import re
 from collections import Counter
+from collections.abc import Iterator
 
 import astropy.units as u
 from astropy.table import Table
@@ -11,13 +13,17 @@ from ...inputs.columns.names import Names
 from ...inputs.columns.producers import names_a_position
 from ...inputs.columns.sky import find_sky
 from ...inputs.columns.values import MISSING, is_angle, parse_unit
-from .cells import Row, is_value, make_table
+from .cells import Row, is_marked_name, is_value, make_table
 from .limits import check_columns
+from .positions import names_a_shared_position, split_position
 
 # The mark of a comment, with any label such as "Columns:" after it.
 _COMMENT = re.compile(r"\s*(#(?!N/A)|%|!|//|\\(?!N\b))+(\s*[A-Za-z]+:\s)?")
 _RULE = re.compile(r"(?=.*(---|===))[-=\s|+,;:]+")
 _WORD = re.compile(r"\"([^\"]*)\"(?=\s|$)|(\S+)")
+_OPEN_QUOTE = re.compile(r'(^|[,;\t| ])"([^"]|"")*$')
+_CLOSE_QUOTE = re.compile(r'([^"]|"")*"([,;\t| ]|$)')
+_MOST_LINES_IN_CELL = 50
 _SPACE = " "
 _SEPARATORS = ";\t|, "  # in order of preference
 _SAMPLE = 300
@@ -26,9 +32,9 @@ _SUMMARIES = ("total", "totals", "sum", "mean", "average")
 
 def delimited_table(lines: list[str]) -> Table:
     """The table in these lines. Without a header row its columns are col1, col2 and so on."""
-    numbered = [(n, line) for n, line in enumerate(lines, 1) if line.strip(' \t,;"')]
+    numbered = [(n, line) for n, line in _whole_rows(lines) if line.strip(' \t,;"')]
     numbered = numbered[_count_titles([line for _, line in numbered[:_SAMPLE]]) :]
-    body = [line for _, line in numbered if not _COMMENT.match(line)]
+    body = [line for _, line in numbered if not _COMMENT.match(line) or _may_be_row(line)]
     sample = body[:_SAMPLE] + body[_SAMPLE:][-_SAMPLE:]
     separator = _separator(sample)
     if separator is None:
@@ -42,6 +48,46 @@ def delimited_table(lines: list[str]) -> Table:
             return _table(numbered, sample, _SPACE)
         except ValueError:
             raise error from None
+
+
+def _whole_rows(lines: list[str]) -> Iterator[tuple[int, str]]:
+    """The lines by number, joined where a quoted cell holds line breaks."""
+    number = 0
+    while number < len(lines):
+        line, count = lines[number], 1
+        if line.count('"') % 2 and _OPEN_QUOTE.search(line) and not line.startswith("#"):
+            more = lines[number + 1 : number + _MOST_LINES_IN_CELL]
+            closing = next((i for i, later in enumerate(more) if later.count('"') % 2), None)
+            if closing is not None and _CLOSE_QUOTE.match(more[closing]):
+                line, count = " ".join([line, *more[: closing + 1]]), closing + 2
+        yield number + 1, line
+        number += count
+
+
+def _may_be_row(line: str, separators: str = _SEPARATORS, width: int | None = None) -> bool:
+    """Whether a line that starts like a comment has a name there, and values after it."""
+    rows = (_split(line.lstrip(), separator) for separator in separators)
+    return any(
+        cells and is_marked_name(cells[0]) and _is_data(cells[1:]) and width in (None, len(cells))
+        for cells in rows
+    )
+
+
+def _first_named_row(numbered: list[tuple[int, str]], separator: str) -> float:
+    """The first line that may be a row in spite of a comment mark.
+
+    None may above the header, nor where the first column holds measurements and not names.
+    """
+    first = 0
+    for number, line in numbered[:_SAMPLE]:
+        mark = _COMMENT.match(line)
+        cells = _split(line[mark.end() if mark else 0 :], separator)
+        if names_a_position(cells) and not names_a_position(cells[1:]):
+            return math.inf
+        if not mark and _is_data(cells):
+            return math.inf if is_value(cells[0]) and not cells[0].isdigit() else first
+        first = first if mark else number
+    return first
 
 
 def _count_titles(lines: list[str]) -> int:
@@ -71,7 +117,7 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _is_data(cells: list[str]) -> bool:
-    return sum(map(is_value, cells)) >= 2
+    return sum(map(is_value, cells)) >= 2 or (len(cells) > 1 and any(map(split_position, cells)))
 
 
 def _separator(sample: list[str]) -> str | None:
@@ -92,11 +138,13 @@ def _table(numbered: list[tuple[int, str]], sample: list[str], separator: str) -
         raise ValueError("It has no rows of numbers.")
     width = Counter(map(len, split)).most_common(1)[0][0]
     check_columns(width)
-    lines = [
-        (number, _split(line[mark.end() if mark else 0 :], separator), mark is not None)
-        for number, line in numbered
-        if (mark := _COMMENT.match(line)) is not None or not _RULE.fullmatch(line[:400])
-    ]
+    lines, first_named = [], _first_named_row(numbered, separator)
+    for number, line in numbered:
+        mark = _COMMENT.match(line)
+        if mark and number >= first_named and _may_be_row(line, separator, width):
+            mark = None
+        if mark or not _RULE.fullmatch(line[:400]):
+            lines.append((number, _split(line[mark.end() if mark else 0 :], separator), bool(mark)))
     start = next(
         index
         for index, (_, cells, comment) in enumerate(lines)
@@ -115,6 +163,12 @@ def _table(numbered: list[tuple[int, str]], sample: list[str], separator: str) -
         del rows[0]
     while rows and _is_footer(rows[-1][1], width):
         rows.pop()
+    if (
+        header >= 0
+        and len(names) + 1 == width
+        and _are_written_by_r(numbered, lines[header][0], rows)
+    ):
+        names = ["row", *names]
     if header < 0:
         names = [f"col{index + 1}" for index in range(width)]
     sky = find_sky(Names(names)) if separator == _SPACE and width == len(names) + 4 else None
@@ -131,8 +185,18 @@ def _table(numbered: list[tuple[int, str]], sample: list[str], separator: str) -
     return table
 
 
+def _are_written_by_r(numbered: list[tuple[int, str]], header: int, rows: list[Row]) -> bool:
+    """R gives each row a name, or its number, and that column no name."""
+    labels = [cells[0] for _, cells in rows]
+    is_counted = labels == [str(number + 1) for number in range(len(labels))]
+    return is_counted or all(line.startswith('"') for n, line in numbered[:_SAMPLE] if n >= header)
+
+
 def _is_header(cells: list[str], separator: str) -> bool:
-    return names_a_position(_with_units_attached(cells, separator))
+    names = _with_units_attached(cells, separator)
+    return names_a_position(names) or (
+        separator != _SPACE and len(names) > 1 and names_a_shared_position(names)
+    )
 
 
 def _header(

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from astropy.table import Table
 
-from .cells import is_value, make_table
+from .cells import is_marked_name, is_value, make_table
 
 # char, double, int and so on, often shortened.
 _TYPE = re.compile(r"[bcdfilrs][a-z]*", re.IGNORECASE)
@@ -28,8 +28,14 @@ def ipac_table(lines: list[str]) -> Table:
     bars = [match.start() for match in re.finditer(r"\|", header[0])]
     rows = []
     for number, line in enumerate(lines[start:], start + 1):
-        if line.strip() and not line.lstrip().startswith(("|", "\\", "#")):
+        if line.strip() and not line.lstrip().startswith("|"):
             cells = _row(line.expandtabs(), bars, len(names))
+            if line.lstrip().startswith(("\\", "#")) and not (
+                len(cells) == len(names)
+                and is_marked_name(cells[0])
+                and any(map(is_value, cells[1:]))
+            ):
+                continue
             blank = (i < len(nulls) and cell == nulls[i] for i, cell in enumerate(cells))
             rows.append((number, ["" if b else c for c, b in zip(cells, blank, strict=True)]))
     table = make_table([name.strip("- ") for name in names], rows, [u.strip("- ") for u in units])

@@ -1,6 +1,7 @@
 """Text tables: decode them, and tell the formats apart."""
 
 import codecs
+import csv
 import re
 
 from astropy.io import ascii
@@ -9,9 +10,10 @@ from astropy.table import Table
 from ...inputs.columns.producers import names_a_position
 from ...inputs.columns.values import texts
 from . import limits
-from .cells import make_table
+from .cells import is_marked_name, make_table
 from .delimited import delimited_table
 from .ipac import ipac_table, is_ipac
+from .positions import joined_positions
 from .regions import is_region_list, region_table
 
 # UTF-32 comes first, since its mark begins with that of UTF-16.
@@ -60,7 +62,7 @@ def text_table(text: str) -> Table:
     if head[0].split()[:3] == ["NL", "NX", "NY"]:
         return _classic_daophot_table(lines)
     if any(line.startswith("Byte-by-byte Description") for line in head):
-        return _joined_sexagesimal(ascii.read(filled, format="cds", guess=False))
+        return _journal_table(filled)
     if _sextractor_names(head):
         return _sextractor_table(lines)
     if is_ipac(head):
@@ -72,6 +74,15 @@ def text_table(text: str) -> Table:
 
 def _ecsv_table(lines: list[str]) -> Table:
     lines = [lines[0].lstrip(), *lines[1:]]
+    # Astropy writes a first cell such as #3 bare, and would then read its row as a comment.
+    start = next((i for i, line in enumerate(lines) if not line.lstrip().startswith("#")), 0)
+    mark = "," if any(re.match(r"# delimiter: .?,", line) for line in lines[:start]) else " "
+    width = len(next(csv.reader(lines[start : start + 1], delimiter=mark)))
+    for i in range(start + 1, len(lines)):
+        if lines[i][0] == "#":
+            cells = next(csv.reader([lines[i]], delimiter=mark))
+            if len(cells) == width and is_marked_name(cells[0]):
+                lines[i] = f'"{cells[0]}"{lines[i][len(cells[0]) :]}'
     return ascii.read(lines, format="ecsv", guess=False, fill_values=[("", "0"), ("null", "0")])
 
 
@@ -112,16 +123,13 @@ def _rows(lines: list[str]) -> list[tuple[int, list[str]]]:
     return [(number, cells) for number, cells in numbered if cells and cells[0][0] != "#"]
 
 
-def _joined_sexagesimal(table: Table) -> Table:
-    """Add ``ra`` and ``dec`` to a journal's table that spreads them over seven columns."""
-    parts = ["RAh", "RAm", "RAs", "DE-", "DEd", "DEm", "DEs"]
-    if set(parts) <= set(table.colnames) and not names_a_position(table.colnames):
-        rows = list(zip(*(texts(table[part]) for part in parts), strict=True))
-        # A lone minus sign reads as a missing value, so it is taken from the raw column.
-        signs = ["-" if str(sign).strip() == "-" else "+" for sign in table["DE-"]]
-        table["ra"] = [":".join(row[:3]) if all(row[:3]) else "" for row in rows]
-        table["dec"] = [
-            sign + ":".join(row[4:]) if all(row[4:]) else ""
-            for sign, row in zip(signs, rows, strict=True)
-        ]
+def _journal_table(lines: list[str]) -> Table:
+    table = ascii.read(lines, format="cds", guess=False)
+    # A lone minus sign reads as a missing value, so the signs are taken from the raw column.
+    cells = {
+        name: [str(sign).strip() for sign in column] if name == "DE-" else texts(column)
+        for name, column in table.columns.items()
+    }
+    for name, joined in joined_positions(cells).items():
+        table[name] = joined
     return table
