@@ -157,10 +157,10 @@ def _carried(result: Refinement, source: int, starts: list[Start], image: ImageF
     if not same:
         if is_same_mark(mark_of(wrap_wcs(result.wcs[source], name)), mark_of(wcs)):
             return Carry(source, wcs.copy())  # it has this correction already
-        if (first := first_wcs(image.wcs, image)) is None:
+        if (first := first_wcs(image.wcs, image)) is None or not starts[-1].is_first:
             raise ValueError(
-                f"{image.name} was binned or resampled after another refinement, so its first WCS "
-                "is lost. Make it again from the newly refined file"
+                f"{image.name if first is None else name} was binned or resampled after another "
+                "refinement, so its first WCS is lost. Make it again from the original file"
             )
         wcs = wrap_wcs(first, image.name)
     correction = (same[0] if same else starts[-1]).correction

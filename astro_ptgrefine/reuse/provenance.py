@@ -64,4 +64,4 @@ def _words(value: Any) -> str:
         text = " ".join(str(value).split())
         if len(text) <= _LONGEST_VALUE and " at 0x" not in text:
             return text
-    return f"<{type(value).__name__}{f' of {size}' * (size != 1)}>"
+    return f"<{type(value).__name__}{f' of {size}' * hasattr(value, '__len__')}>"

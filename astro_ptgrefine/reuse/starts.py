@@ -26,6 +26,7 @@ _SHIFT_CHECK = 0.1  # of a frame's shift, by which its input WCS may differ from
 class Start(NamedTuple):
     mark: Array  # (3,): see `mark_of`
     correction: SkyCorrection
+    is_first: bool  # whether it starts from a WCS that was never refined
 
 
 def mark_of(wcs: FrameWCS) -> Array:
@@ -57,6 +58,8 @@ def first_wcs(wcs: Any, frame: ImageFrame | None) -> Any:
     ):
         return None
     found = first.original
+    if found.wcs.has_pc() and found.wcs.has_cd() and np.array_equal(first.matrix, now.matrix):
+        return None  # the matrix has changed its form since, and now hides the one that was kept
     for table in ("cpdis1", "cpdis2", "det2im1", "det2im2"):
         setattr(found, table, getattr(wcs, table))
     found.pixel_shape = wcs.pixel_shape
@@ -76,7 +79,10 @@ def starts_of(result: Any, index: int) -> list[Start]:
     first = first_wcs(given, result._images and result._images[index])
     starts = [before] if first is None or first is given else [before, wrap_wcs(first, name)]
     return [
-        Start(mark_of(wcs), SkyCorrection.between(wcs, after, after.extent())) for wcs in starts
+        Start(
+            mark_of(wcs), SkyCorrection.between(wcs, after, after.extent()), wcs.original is first
+        )
+        for wcs in starts
     ]
 
 

@@ -55,7 +55,10 @@ def write_solution(result: Any, path: Path) -> None:
             for (index, _), some in zip(result._covariances, kept, strict=True)
         ],
         "corrections": [
-            [{"mark": start.mark, **vars(start.correction)} for start in starts_of(result, i)]
+            [
+                {"mark": start.mark, "is_first": start.is_first, **vars(start.correction)}
+                for start in starts_of(result, i)
+            ]
             for i in range(len(rows))
         ],
         "images": result._images and [_image_details(image) for image in result._images],
@@ -165,7 +168,8 @@ def _start(saved: dict[str, Any]) -> Start:
     mark, centre, rotation, terms = (
         np.array(saved[name], float) for name in ("mark", "centre", "rotation", "terms")
     )
-    return Start(mark, SkyCorrection(centre, saved["radius"], rotation, terms.reshape(-1, 2)))
+    correction = SkyCorrection(centre, saved["radius"], rotation, terms.reshape(-1, 2))
+    return Start(mark, correction, saved["is_first"])
 
 
 def _image(saved: dict[str, Any]) -> ImageFrame:

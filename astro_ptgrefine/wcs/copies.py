@@ -11,7 +11,7 @@ from ..core.sphere import norm
 from .backup import backed_up, has_backup, keep_original, restore_header
 from .cards import put
 from .correction import SkyCorrection
-from .fits_adapter import FitsAdapter
+from .fits_adapter import EXACT, FitsAdapter
 from .fits_parts import clone
 from .headers import agree, read_header, with_wcs
 from .implied_frame import in_icrs
@@ -66,8 +66,8 @@ def following(
 ) -> fits.Header | None:
     """A header that is not a science image's, moved with the nearest of those; or None.
 
-    Its WCS moves if it repeats that image's, or if it ``describes_pixels`` of it, as ERR and DQ do.
-    Any other image may have got its WCS from elsewhere.
+    Its WCS moves if it repeats that image's or its CRVAL, or if it ``describes_pixels`` of it, as
+    ERR and DQ do. Any other image may have got its WCS from elsewhere.
     """
     own = read_header(header) if "CTYPE1" in header or "PLTRAH" in header else None
     if own is None and "S_REGION" not in header and "WCSNAME" not in header:
@@ -75,6 +75,7 @@ def following(
     move = min(moves, key=lambda move: _distance(own, move))
     new = header.copy()
     if own is not None and move.after is not None:
+        describes_pixels = describes_pixels or _shares_crval(own, move)
         if _repeats(own, move) or (describes_pixels and _has_its_pixels(header, own, move)):
             wcs = clone(move.after.original)
             if own.plane.sip is None and move.first and move.first.plane.sip is not None:
@@ -106,6 +107,11 @@ def _has_its_pixels(header: fits.Header, own: FitsAdapter, move: Move) -> bool:
     shape = image_shape(move.old)
     is_alike = image_shape(header) in (shape, ()) and own.whole.naxis == move.after.whole.naxis
     return is_alike and _distance(own, move) < _SAME_CHIP * min(shape[:2], default=0)
+
+
+def _shares_crval(own: FitsAdapter, move: Move) -> bool:
+    starts = (start for start in (move.before, move.first) if start is not None)
+    return any(norm(own.fiducial() - start.fiducial()) < EXACT for start in starts)
 
 
 def _repeats(own: FitsAdapter, move: Move) -> bool:

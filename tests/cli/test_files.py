@@ -73,6 +73,18 @@ def test_refine_apply_restore(images, capsys):
     assert not Path("five").exists()
 
 
+def test_an_image_is_the_reference_of_refine_and_catalog(images):
+    deep = MOSAIC.render()[1]
+    deep.header.update(MOSAIC.true_wcs[1].to_header())
+    deep.writeto("deep.fits")
+    assert refine(images, "-o", "out", reference=("-r", "deep.fits")) == 0
+    assert fits.getval("out/x0_flc.fits", "PTGRREF") == "deep.fits"
+    for path, hdu in zip(images, MOSAIC.render(), strict=True):
+        hdu.writeto(path, overwrite=True)
+    assert main(["catalog", *map(str, images), "-r", "deep.fits", "-o", "catalog.fits"]) == 0
+    assert set(astro_ptgrefine.Catalog.read("catalog.fits").frames["tied_to"]) == {"reference"}
+
+
 def test_several_anchors(images):
     for path, wcs in zip(images[::2], MOSAIC.true_wcs[::2], strict=True):
         with fits.open(path, mode="update") as hdus:

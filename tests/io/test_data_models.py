@@ -7,7 +7,8 @@ from astropy.io import fits
 from astropy.modeling import models
 from astropy.nddata import NDData
 
-from astro_ptgrefine import apply_solution, refine_images, restore_image, write_images
+from astro_ptgrefine import InputWarning, apply_solution, refine_images, restore_image, write_images
+from astro_ptgrefine.io.images import list_images
 from tests.reuse.scenes import (
     SIZE,
     apart,
@@ -113,6 +114,15 @@ def test_a_real_jwst_wcs_moves_by_200_mas(jwst, real_data, tmp_path, name):
     assert apart(result.wcs[0], wcs) == pytest.approx(200, abs=1)
 
 
+def test_a_stack_of_integrations_with_no_fits_wcs(jwst, tmp_path):
+    with jwst.CubeModel(data=np.stack([MOSAIC.render()[0].data] * 2)) as model:
+        model.meta.wcs = as_gwcs(MOSAIC.wcs[0])
+        model.save(path := tmp_path / "a_calints.fits")
+    (written,) = write_images(refine_images(path, MOSAIC.reference), tmp_path / "out")
+    with jwst.open(written) as model:
+        assert apart(model.meta.wcs, MOSAIC.true_wcs[0]) < 150 < apart(model.meta.wcs, MOSAIC.wcs[0])
+
+
 def test_a_distortion_goes_into_the_gwcs(jwst, tmp_path):
     mosaic = small_mosaic(2, 1, distortion=1.0, stars=200, references=150)
     blanks = np.ones((SIZE, SIZE), "f4")
@@ -142,6 +152,23 @@ def test_the_gwcs_of_a_grism_follows(jwst, tmp_path):
     restore_image(written, written, overwrite=True)
     with jwst.open(written) as model:
         assert model.meta.wcs(50, 9) == grism(50, 9)
+
+
+def test_a_gwcs_that_cannot_be_read_is_left_with_a_warning(jwst, tmp_path):
+    wcs, blanks = MOSAIC.wcs[0], np.ones((SIZE, SIZE), "f4")
+    path = save_jwst(jwst, tmp_path / "a.fits", as_gwcs(wcs), blanks, wcs)
+    path.write_bytes(path.read_bytes().replace(b"transform/gnomonic", b"transform/unknown_"))
+    result = refine_images(path, MOSAIC.reference, catalogs=MOSAIC.catalogs[0])
+    with pytest.warns(InputWarning, match=r"Only the FITS WCS.*gwcs cannot be read"):
+        (written,) = write_images(result, tmp_path / "out")
+    assert apart(header_wcs(written, "SCI"), result.wcs[0]) < 0.01
+
+    # That is also what the last release left. Its gwcs is not tied, whatever the header says.
+    written.write_bytes(written.read_bytes().replace(b"transform/unknown_", b"transform/gnomonic"))
+    assert fits.getval(written, "PTGRTIED", "SCI") == "reference"
+    assert list_images(written)[0].history.tied_to == ""
+    again = refine_images(written, MOSAIC.reference, catalogs=MOSAIC.catalogs[0])
+    check_jwst(jwst, write_images(again, tmp_path / "again")[0], again.wcs[0])
 
 
 def test_roman_files_there_and_back(tmp_path):

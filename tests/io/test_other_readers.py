@@ -40,6 +40,7 @@ def test_copies_follow_and_come_back(tmp_path):
         "DQ": fits.ImageHDU(None, header()),
         "VAR": fits.ImageHDU(noise(), header("sip", lon=150.001)),  # left behind by another program
         "BKG": fits.ImageHDU(noise()[::2, ::2], read(header())[::2, ::2].to_header()),
+        "OURS": fits.ImageHDU(noise(), header()),
         "FINDER": fits.ImageHDU(noise(), header(lon=150.001)),
     }
     hdus = fits.HDUList([fits.PrimaryHDU(), *parts.values()])
@@ -53,7 +54,7 @@ def test_copies_follow_and_come_back(tmp_path):
         (path,) = write_images(result, tmp_path / folder)
         new = result.wcs[0]
         assert max(apart(header_wcs(path, name), new) for name in ("SCI", "ERR", "VAR")) < 0.01
-        for name in ("DQ", "BKG"):
+        for name in ("DQ", "BKG", "OURS"):
             assert header_wcs(path, name).wcs.crval == pytest.approx(
                 new.wcs.crval, abs=1e-10, rel=0
             )

@@ -11,6 +11,7 @@ from astro_ptgrefine import (
     NotRefinedWarning,
     Refinement,
     apply_solution,
+    refine_images,
     refine_pointing,
     write_images,
 )
@@ -150,7 +151,24 @@ def test_a_copy_binned_after_another_refinement_is_refused(result, tmp_path):
     header.update(WCS(header)[::2, ::2].to_header())
     other = refined(MOSAIC, sorted(tmp_path.glob("*.fits")), fit="shift")
     with pytest.warns(NotRefinedWarning, match="binned or resampled"):
-        apply_solution(other, fits.PrimaryHDU(np.ones((64, 64)), header))
+        apply_solution(other, binned := fits.PrimaryHDU(np.ones((64, 64)), header))
+    stars = {axis: (MOSAIC.catalogs[0][axis] - 0.5) / 2 for axis in "xy"}
+    of_binned = refine_images(binned, MOSAIC.reference, catalogs=stars)
+    with pytest.warns(NotRefinedWarning, match="binned or resampled"):
+        apply_solution(of_binned, tmp_path / "x0_flc.fits")
+
+
+def test_a_matrix_that_hides_the_kept_one_is_noticed(result, tmp_path):
+    header = MOSAIC.wcs[0].to_header()
+    for key in list(header["PC*"]):
+        header.rename_keyword(key, key.replace("PC", "CD"))
+    image = fits.PrimaryHDU(np.ones((SIZE, SIZE)), header)
+    (path,) = write_images(apply_solution(result, image, frames=0), tmp_path / "out")
+    image.header = fits.getheader(path)
+    image.header.update(WCS(image.header).to_header())  # PC, on top of CD
+    other = refined(MOSAIC, sorted(tmp_path.glob("*.fits")), fit="shift")
+    with pytest.warns(NotRefinedWarning, match="first WCS is lost"):
+        apply_solution(other, image, frames=0)
 
 
 def test_a_polynomial_is_not_carried_beyond_its_frame():

@@ -108,6 +108,11 @@ def test_a_star_on_two_reference_images_counts_once(good_images):
 def test_a_catalog_beside_an_image_is_still_a_catalog(good_images):
     table = fits.table_to_hdu(MOSAIC.reference)
     assert not is_image(fits.HDUList([good_images[0], table]))
+    table.columns.change_name("ra", "A")
+    table.columns.change_name("dec", "D")
+    both, names = fits.HDUList([good_images[0], table]), {"ra": "A", "dec": "D"}
+    result = refine_pointing(MOSAIC.catalogs, MOSAIC.wcs, both, reference_columns=names)
+    assert (result.frames["n_absolute"] > 0).all()
     with pytest.raises(ValueError, match=r"reference image cannot be used.*no WCS"):
         refine_pointing(MOSAIC.catalogs, MOSAIC.wcs, fits.PrimaryHDU(np.ones((9, 9))))
 

@@ -70,14 +70,17 @@ def _gwcs(root: Any) -> Any:
     except Exception as error:  # a transform of an unknown kind fails in any way
         raise ValueError(f"its gwcs cannot be read ({last_line(error)}); try {INSTALL}") from None
     if wcs is not None and not hasattr(wcs, "available_frames"):
-        raise ValueError("its gwcs is of a newer kind: pip install --upgrade gwcs")
+        raise ValueError(f"its gwcs cannot be read, as a part is unknown; upgrade gwcs, or {INSTALL}")
     return copy.deepcopy(wcs)
 
 
 def embedded_gwcs(content: bytes) -> Any:
     """``meta.wcs`` from the data of an ASDF extension, or None. Raises `ValueError`."""
-    with _root(io.BytesIO(content)) as root:
-        return _gwcs(root)
+    try:
+        with _root(io.BytesIO(content)) as root:
+            return _gwcs(root)
+    except Exception as error:  # so does a damaged tree
+        raise ValueError(last_line(error)) from None
 
 
 def read_model(path: Path) -> Model:

@@ -3,6 +3,7 @@
 import glob
 import math
 import os
+import re
 from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
@@ -25,6 +26,7 @@ from ...wcs.reading import (
     read_wcs,
     uses_tables,
 )
+from ...wcs.skyframes import UNREFINED_FRAME
 from ...wcs.times import header_epoch
 from ..digests import digest
 from ..paths import user_path
@@ -33,7 +35,7 @@ from ..wholeness import checked_places
 from . import roles
 from .data_models import embedded_gwcs, is_asdf, read_model
 from .frame import OPEN_HDUS_LOCK, ImageFrame, open_fits
-from .history import read_history
+from .history import History, read_history
 from .keywords import Keywords
 
 MAX_PIXELS = 16_384**2
@@ -160,6 +162,10 @@ def _imaging_gwcs(hdus: Any, shape: tuple[int, ...]) -> Any:
     return None
 
 
+def _is_refined(gwcs: Any) -> bool:
+    return any(re.fullmatch(UNREFINED_FRAME, name) for name in gwcs.available_frames)
+
+
 def _sized(gwcs: Any, shape: tuple[int, ...]) -> Any:
     if gwcs is not None and gwcs.pixel_n_dim == 2:
         gwcs.pixel_shape = shape[:-3:-1]
@@ -220,7 +226,11 @@ def _from_hdus(frame: ImageFrame, hdus: Any) -> list[ImageFrame]:
         extension = extension.removeprefix("COMPRESSED")
         tables = hdus if isinstance(hdus, fits.HDUList) else None
         wcs = plane.header if gwcs is None else gwcs
-        frames.append(described(one, plane.shape, keywords, extension, wcs, tables))
+        one = described(one, plane.shape, keywords, extension, wcs, tables)
+        if gwcs is not None and one.history.first_header and not _is_refined(gwcs):
+            # Release 0.1.0 refined only the FITS WCS, so its record says nothing of this one.
+            one = replace(one, history=History(one.history.labels))
+        frames.append(one)
     return frames
 
 
