@@ -27,7 +27,7 @@ def read_or_defer(
     """A catalog's name stays a name until the footprints are known."""
     if reference is None or (isinstance(reference, str) and names_a_catalog(reference)):
         return reference
-    if is_image(reference):
+    if columns is None and is_image(reference):
         return read_reference(image_stars(reference))
     return read_reference(reference, columns=columns)
 

@@ -24,6 +24,7 @@ from ..inputs.frames import read_observations
 from ..inputs.reference import read_reference
 from ..io.tables import read_table
 from ..reference import names_a_catalog
+from ..reuse.reference_image import image_stars, is_image
 from .entries import Entry
 from .headers import describe
 from .parts import PART_VERSION
@@ -118,8 +119,10 @@ class ReferenceStars:
         self.name, self.stamp, self.table = settings.reference, "", None
         if self.name is not None and not names_a_catalog(self.name):
             self.stamp = _stamp(Path(self.name).expanduser().absolute())
-            self.table = read_table(self.name)
-            stars = read_reference(self.table, columns=settings.refinement.get("reference_columns"))
+            columns = settings.refinement.get("reference_columns")
+            read = image_stars if columns is None and is_image(self.name) else read_table
+            self.table = read(self.name)
+            stars = read_reference(self.table, columns=columns)
             self.rows, self.tree = stars.row, KDTree(stars.vector)
 
     def near(self, centre: Array, radius: Array) -> Any:

@@ -10,7 +10,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from ..wcs.adapters import wrap_wcs
-from ..wcs.backup import has_backup, restore_header
+from ..wcs.backup import has_backup, keep_original, restore_header
 from ..wcs.base import pixel_grid
 from ..wcs.copies import Move, following
 from ..wcs.correction import GRID, SkyCorrection
@@ -57,6 +57,7 @@ def refining(
             if gwcs is not None:
                 raise
             edits.stale_gwcs = str(error).rstrip(".")
+            _keep_regions(edits, headers)
         else:
             _put_tree(edits, asdf_hdu, headers, tree, moves[0].hdu)
     return edits
@@ -114,6 +115,14 @@ def gwcs_correction(before: Any, after: Any) -> SkyCorrection | None:
             return None
     new = wrap_wcs(after, "the frame")
     return SkyCorrection.between(wrap_wcs(before, "the file"), new, new.extent())
+
+
+def _keep_regions(edits: Edits, headers: Sequence[fits.Header]) -> None:
+    """``S_REGION`` is the footprint of the gwcs, so it stays where that does."""
+    for index, new in edits.headers.items():
+        if card_value(new, "S_REGION") != (region := card_value(headers[index], "S_REGION")):
+            new["S_REGION"] = region
+            keep_original(new, headers[index])
 
 
 def _asdf_hdu(headers: Sequence[fits.Header]) -> int | None:

@@ -120,7 +120,9 @@ def test_a_stack_of_integrations_with_no_fits_wcs(jwst, tmp_path):
         model.save(path := tmp_path / "a_calints.fits")
     (written,) = write_images(refine_images(path, MOSAIC.reference), tmp_path / "out")
     with jwst.open(written) as model:
-        assert apart(model.meta.wcs, MOSAIC.true_wcs[0]) < 150 < apart(model.meta.wcs, MOSAIC.wcs[0])
+        assert (
+            apart(model.meta.wcs, MOSAIC.true_wcs[0]) < 150 < apart(model.meta.wcs, MOSAIC.wcs[0])
+        )
 
 
 def test_a_distortion_goes_into_the_gwcs(jwst, tmp_path):

@@ -70,7 +70,9 @@ def _gwcs(root: Any) -> Any:
     except Exception as error:  # a transform of an unknown kind fails in any way
         raise ValueError(f"its gwcs cannot be read ({last_line(error)}); try {INSTALL}") from None
     if wcs is not None and not hasattr(wcs, "available_frames"):
-        raise ValueError(f"its gwcs cannot be read, as a part is unknown; upgrade gwcs, or {INSTALL}")
+        raise ValueError(
+            f"its gwcs cannot be read, as a part is unknown; upgrade gwcs, or {INSTALL}"
+        )
     return copy.deepcopy(wcs)
 
 
