@@ -6,6 +6,7 @@ arrays anew. The layout is that of the ASDF Standard, "Low-level file layout".
 
 import io
 import re
+import struct
 from collections.abc import Sequence
 from typing import Any, BinaryIO
 
@@ -15,6 +16,10 @@ from .raw_fits import CHUNK, UnreadableFileError
 MAGIC = b"#ASDF"
 _INDEX = re.compile(rb"(#ASDF BLOCK INDEX\r?\n%YAML 1.1\s+---)([-\s\d\[\],]*\.\.\.\s*)\Z")
 _LONGEST_INDEX = 1 << 20
+_SOURCE = re.compile(rb"core/ndarray-[\d.]+>?\s+\{?source: (\d+)")
+_BLOCK_MAGIC = b"\xd3BLK"
+_BLOCK_START = struct.Struct(">4sHI4sQ")  # the magic, header size, flags, compression and length
+_UNFINISHED = "it is cut short, or ends in zeros as an unfinished download does. Fetch it again."
 
 
 class AsdfText:
@@ -23,19 +28,15 @@ class AsdfText:
     def __init__(self, stream: BinaryIO) -> None:
         import yaml
 
-        lines = []
-        for line in stream:
-            lines.append(line)
-            if line.rstrip(b"\r\n") == b"...":
-                break
-        text, self._stream, self._length = b"".join(lines), stream, stream.tell()
+        text = _read_text(stream)
+        self._stream, self._length = stream, len(text)
         start = text.find(b"%YAML")
         self._comments = text[:start]
         try:
             self._top = _compose(text[start:])
         except yaml.YAMLError:
             self._top = None
-        if not text.startswith(MAGIC) or not isinstance(self._top, yaml.MappingNode):
+        if not isinstance(self._top, yaml.MappingNode):
             raise UnreadableFileError("its ASDF tree is damaged. Fetch it again.")
         self._root = _child(self._top, "roman") or self._top
         self.has_gwcs = b"gwcs/wcs-" in text
@@ -111,6 +112,36 @@ class AsdfText:
             places = re.sub(rb"\d+", lambda place: b"%d" % (int(place[0]) + shift), index[2])
             tail = tail[: index.end(1)] + places
         output.write(tail)
+
+
+def check_whole(stream: BinaryIO) -> None:
+    """Raise `UnreadableFileError` if the file lacks a block, or the end of its last one."""
+    n_blocks = 1 + max(map(int, _SOURCE.findall(_read_text(stream))), default=-1)
+    place, length = stream.tell(), stream.seek(0, io.SEEK_END)
+    stream.seek(place)
+    place += max(stream.read(_LONGEST_INDEX).find(_BLOCK_MAGIC), 0)  # after any padding
+    for _ in range(n_blocks):
+        stream.seek(place)
+        start = stream.read(_BLOCK_START.size).ljust(_BLOCK_START.size)
+        magic, header_size, _, _, allocated = _BLOCK_START.unpack(start)
+        place += len(magic) + 2 + header_size + allocated
+        if magic != _BLOCK_MAGIC or place > length:
+            raise UnreadableFileError(_UNFINISHED)
+    stream.seek(place)
+    if n_blocks and stream.read(1) == b"\0":  # where the index of the blocks would be
+        raise UnreadableFileError(_UNFINISHED)
+
+
+def _read_text(stream: BinaryIO) -> bytes:
+    """The comments at the top, and the YAML."""
+    lines = [stream.readline(_LONGEST_INDEX)]
+    if not lines[0].startswith(MAGIC):
+        raise UnreadableFileError("its ASDF tree is damaged. Fetch it again.")
+    for line in stream:
+        lines.append(line)
+        if line.rstrip(b"\r\n") == b"...":
+            return b"".join(lines)
+    raise UnreadableFileError(_UNFINISHED)
 
 
 def _compose(text: bytes) -> Any:

@@ -199,6 +199,19 @@ def test_roman_files_there_and_back(tmp_path):
     assert (tmp_path / "back.asdf").read_bytes() == paths[1].read_bytes()
 
 
+@pytest.mark.parametrize("packing", [None, "zlib"])
+def test_an_unfinished_asdf_file_is_refused(tmp_path, packing):
+    arrays = {name: MOSAIC.render()[i].data for i, name in enumerate(["data", "var_flat"])}
+    tree = asdf.AsdfFile({"meta": {"wcs": as_gwcs(MOSAIC.wcs[0])}, **arrays})
+    tree.write_to(path := tmp_path / "a.asdf", all_array_compression=packing)
+    whole = path.read_bytes()
+    assert list_images(path)[0].problem is None
+    for stop in np.linspace(100, whole.index(b"#ASDF BLOCK INDEX") - 1, 12).astype(int):
+        for content in (whole[:stop], whole[:stop].ljust(len(whole), b"\0")):
+            path.write_bytes(content)
+            assert "Fetch it again" in list_images(path)[0].problem
+
+
 def test_a_solution_passes_between_gwcs_and_fits():
     result = refined(MOSAIC, [NDData(np.ones((SIZE, SIZE)), wcs=as_gwcs(w)) for w in MOSAIC.wcs])
     assert (

@@ -12,7 +12,7 @@ from astropy.time import Time
 
 from ...core.quiet import quiet
 from ...wcs.reading import last_line
-from ..asdf_text import MAGIC
+from ..asdf_text import MAGIC, check_whole
 
 RECORD = "ptgrefine"  # the item of ``meta`` that stands for the PTGR cards
 INSTALL = "pip install 'astro_ptgrefine[jwst]' or 'astro_ptgrefine[roman]'"
@@ -86,6 +86,8 @@ def embedded_gwcs(content: bytes) -> Any:
 
 
 def read_model(path: Path) -> Model:
+    with path.open("rb") as stream:
+        check_whole(stream)
     with path.open("rb") as stream, _root(stream) as root:
         if (data := _item(root, "data")) is None:
             raise ValueError("it has no array called data")
