@@ -1,5 +1,9 @@
 """The steps of a refinement, in order."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from .core.arrays import Reference
 from .core.sphere import Array
 from .core.survey import default_search_radius
@@ -13,12 +17,15 @@ from .inputs.keywords import RefineOptions
 from .inputs.kinds import ReferenceLike
 from .inputs.reference import read_reference
 from .inputs.request import make_survey, read_settings
+from .inputs.solved import SolvedWCS
 from .reference import fetch_over, names_a_catalog
 from .report import tables, warn
 from .report.corrected import corrected_wcs
 from .result import Refinement
 from .reuse.joining import about_anchors
 from .reuse.reference_image import image_stars, is_image
+
+_DAY = 1 / 365.25  # years
 
 
 def read_or_defer(
@@ -71,11 +78,24 @@ def run(
         _verdicts=found.verdict,
         _inputs=[adapter.original for adapter in observations.wcs],
     )
-    return result, [
+    return _leading_to_its_errors(result, observations.frames.epoch), [
         *about_anchors(result),
         *warn.about_reference(survey, mosaics, found),
         *warn.about_pattern(found, settings),
     ]
+
+
+def _leading_to_its_errors(result: Refinement, epoch: Array) -> Refinement:
+    """Where the frames span days, a catalog of motions can find the errors from ``result.wcs``.
+
+    Otherwise the list stays plain, so that keeping it does not keep the whole solution.
+    """
+    dates = epoch[np.isfinite(epoch)]
+    if not dates.size or np.ptp(dates) < _DAY:
+        return result
+    wcs = SolvedWCS(result.wcs)
+    wcs.refinement = result
+    return replace(result, wcs=wcs)
 
 
 def fetched(observations: Observations, catalog: str, margin: Array | float | None) -> Reference:

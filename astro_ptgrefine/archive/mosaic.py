@@ -5,16 +5,20 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
-from ..catalog.build import assemble
+from ..catalog.build import Moving, assemble
+from ..catalog.motions.frame_share import FrameCovariance
 from ..catalog.storage import TABLES
 from ..core.quiet import quiet, recorded_warnings
 from ..core.tasks import run_tasks
 from ..exceptions import NotRefinedWarning, PtgrefineWarning
 from ..inputs.doubts import collected_doubts, report_doubt
 from ..inputs.frames import Observations, read_observations
+from ..inputs.observers import read_observers
+from ..inputs.solved import frame_covariance
 from ..io.images import ImageFrame
 from ..refine import refine_images
 from .headers import Described, describe
@@ -45,18 +49,23 @@ def process_mosaic(mosaic: Mosaic, settings: Settings, executor: Any = None) -> 
             raise ValueError(problems[0])
         found, tables = [found[k] for k in good], [tables[k] for k in good]
         observed = _observe([one.frame for one in found], tables, settings)
-        count = len(found)
+        count, covariance, moving = len(found), None, None
         outcome = {"refined": np.zeros(count, bool), "status": ["WCS taken as final"] * count}
         if settings.refine and count == 1 and settings.reference is None:
             outcome["status"] = ["overlaps no other frame"]
         elif settings.refine:
-            observed, outcome = _refine(observed, [one.frame for one in found], mosaic, settings)
+            images = [one.frame for one in found]
+            observed, outcome, covariance = _refine(observed, images, mosaic, settings)
+        if settings.motions:
+            in_headers = [one.frame.observer for one in found] * u.au
+            moving = Moving(read_observers(in_headers, observed), covariance)
         catalog = assemble(
             observed,
             [one.filter for one in found],
             [one.visit for one in found],
             radius=settings.link_radius,
             floor=settings.error_floor,
+            moving=moving,
         )
 
     frames = catalog.frames
@@ -114,14 +123,14 @@ def _observe(frames: list[ImageFrame], tables: list[Table], settings: Settings) 
 
 def _refine(
     observed: Observations, frames: list[ImageFrame], mosaic: Mosaic, settings: Settings
-) -> tuple[Observations, dict[str, Any]]:
+) -> tuple[Observations, dict[str, Any], FrameCovariance | None]:
     options = dict(settings.refinement)
     reference_is_far = settings.reference is not None and mosaic.reference is None
     if mosaic.reference is None:
         options.pop("reference_columns", None)
         if options.pop("reference_only", False) or len(frames) == 1:
             status = ["no reference star is near"] * len(frames)
-            return observed, {"refined": np.zeros(len(frames), bool), "status": status}
+            return observed, {"refined": np.zeros(len(frames), bool), "status": status}, None
     result = refine_images(
         frames, mosaic.reference, catalogs=observed.tables, progress=False, **options
     )
@@ -136,9 +145,10 @@ def _refine(
     ends = np.cumsum([len(table) for table in observed.tables])[:-1]
     pixels = [{"x": p[:, 0], "y": p[:, 1]} for p in np.split(observed.detections.pixel, ends)]
     moved = read_observations(pixels, result.wcs, epochs=observed.frames.epoch)
-    return Observations(
+    refined = Observations(
         moved.wcs,
         observed.tables,
         moved.frames,
         replace(observed.detections, vector=moved.detections.vector),
-    ), outcome
+    )
+    return refined, outcome, frame_covariance(result, result.wcs) if settings.motions else None

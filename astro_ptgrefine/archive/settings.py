@@ -17,6 +17,7 @@ class Settings:
     visit_keys: tuple[str, ...] = ()
     link_radius: float = math.inf  # radians
     error_floor: float | None = None
+    motions: bool = False
 
     @property
     def table_options(self) -> dict[str, Any]:

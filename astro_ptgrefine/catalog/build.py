@@ -1,23 +1,31 @@
 """`build_catalog`: the steps in order."""
 
+import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from ..core.arrays import Index
+from ..core.arrays import Frames, Index
 from ..core.quiet import isolate_warnings
 from ..core.sphere import ARCSEC, Array, norm, to_angles
 from ..core.tasks import Executor, check_executor
+from ..exceptions import InputWarning
 from ..inputs.frames import Observations, read_observations
-from ..inputs.kinds import Labels, Tables, TimeLike, WCSLike
+from ..inputs.kinds import Labels, ObserverLike, Tables, TimeLike, WCSLike
+from ..inputs.observers import read_observers
 from ..inputs.options import to_radians
+from ..inputs.solved import frame_covariance
+from ..result import Refinement
 from .footprints import trace_outlines
 from .labels import frame_labels
 from .linking import link_detections
+from .motions.astrometry import fit_astrometry
+from .motions.frame_share import FrameCovariance, frames_share
 from .nondetections import NO_OBJECT, find_dropouts
 from .objects import Members, flux_columns, mean_positions, position_columns, time_columns
 from .photometry import common_fluxes
@@ -25,14 +33,23 @@ from .result import Catalog
 from .stacking import stack_columns
 
 
+class Moving(NamedTuple):
+    """What a catalog with motions needs to know of the frames, besides their dates."""
+
+    observer: Array  # (frames, 3): in au from the barycentre
+    covariance: FrameCovariance | None = None
+
+
 @isolate_warnings
 def build_catalog(
     catalogs: Tables,
-    wcs: WCSLike | Iterable[WCSLike],
+    wcs: WCSLike | Iterable[WCSLike] | Refinement,
     *,
+    motions: bool = False,
     filters: str | int | Labels | None = None,
     visits: str | int | Labels | None = None,
     obstime: TimeLike | None = None,
+    observer: ObserverLike | None = None,
     search_radius: u.Quantity | None = None,
     error_floor: u.Quantity | None = None,
     origin: int | None = None,
@@ -49,17 +66,23 @@ def build_catalog(
     ----------
     catalogs : list of `~astropy.table.Table` or path-like
         The sources of each frame, as for `refine_pointing`. One table also works.
-    wcs : list of `~astropy.wcs.WCS` or `gwcs.wcs.WCS`
-        The WCS of each frame.
+    wcs : list of `~astropy.wcs.WCS` or `gwcs.wcs.WCS`, or `Refinement`
+        The WCS of each frame. With ``motions``, give ``result.wcs`` as it is or the whole
+        ``result``, so that the errors include those of the frames.
+    motions : bool, optional
+        Let objects move, by up to an arcsecond a year, and fit their proper motions and parallaxes
+        where their dates allow. See :ref:`catalog-motions`.
     filters, visits : str or list, optional
         A label for all frames, or one for each. Fluxes are averaged filter by filter, and an
         object that one filter of a visit has and another lacks makes a non-detection. By default
         from ``FILTER`` and ``VISIT`` in each table's ``meta``.
     obstime : `~astropy.time.Time` or str, optional
         When the frames were taken: one time, or one for each. By default from the WCS.
+    observer : `~astropy.units.Quantity` or `~astropy.coordinates.SkyCoord`, optional
+        With ``motions``, where a spacecraft was, as for `refine_pointing`.
     search_radius : `~astropy.units.Quantity`, optional
         The longest link between two detections. By default as long as the Bayes factor favours,
-        which is about 7 times their combined error.
+        which is about 7 times their combined error. With ``motions`` it holds within an epoch.
     error_floor : `~astropy.units.Quantity`, optional
         An error per axis to add in quadrature to every detection's own. Zero takes the tables at
         their word. By default missing or understated errors are measured from the overlaps.
@@ -94,7 +117,15 @@ def build_catalog(
     check_executor(executor)
     radius = np.inf if search_radius is None else _one_angle(search_radius, "search_radius")
     floor = None if error_floor is None else _error_floor(error_floor)
-    observed = read_observations(catalogs, wcs, origin=origin, columns=columns, obstime=obstime)
+    if observer is not None and not motions:
+        raise ValueError("observer has no effect without motions=True. Leave it out.")
+    refinement = wcs if isinstance(wcs, Refinement) else getattr(wcs, "refinement", None)
+    given: Any = wcs.wcs if isinstance(wcs, Refinement) else wcs
+    observed = read_observations(catalogs, given, origin=origin, columns=columns, obstime=obstime)
+    moving = None
+    if motions:
+        covariance = None if refinement is None else frame_covariance(refinement, given)
+        moving = Moving(read_observers(observer, observed), covariance)
     labels = partial(frame_labels, tables=observed.tables)
     return assemble(
         observed,
@@ -104,6 +135,7 @@ def build_catalog(
         floor=floor,
         executor=executor,
         progress=progress,
+        moving=moving,
     )
 
 
@@ -128,15 +160,22 @@ def assemble(
     floor: float | None = None,
     executor: Executor | None = None,
     progress: bool = False,
+    moving: Moving | None = None,
 ) -> Catalog:
     """The catalog of checked inputs."""
     rows = np.flatnonzero(np.isfinite(observed.detections.vector[:, 0]))
+    placed, observer = observed.detections.take(rows), None if moving is None else moving.observer
     mosaic, members = link_detections(
-        observed.frames, observed.detections.take(rows), radius, floor, executor, progress
+        observed.frames, placed, radius, floor, executor, progress, observer
     )
     frames = _frame_table(observed, mosaic, filters, visits, members)
     trusted = members.trusted()
-    vectors, variance = mean_positions(trusted)
+    if moving is None:
+        vectors, variance = mean_positions(trusted)
+        astrometry = position_columns(members, vectors, variance)
+    else:
+        frames["observer"] = moving.observer << u.au
+        members, vectors, astrometry = _with_motions(observed.frames, members, trusted, moving)
 
     count = len(vectors)
     object_mosaic = np.zeros(count, np.intp)
@@ -144,7 +183,7 @@ def assemble(
     factors, units = common_fluxes(observed, filters)
     objects = {
         "object_id": np.arange(count),
-        **position_columns(members, vectors, variance),
+        **astrometry,
         "mosaic": object_mosaic,
         **time_columns(members, np.asarray(frames["mjd"]), count),
         **flux_columns(trusted, filters, factors, units, count),
@@ -155,6 +194,29 @@ def assemble(
         frames=frames,
         non_detections=find_dropouts(frames, vectors, members.object_id, members.frame),
     )
+
+
+def _with_motions(
+    frames: Frames, members: Members, trusted: Members, moving: Moving
+) -> tuple[Members, Array, dict[str, Any]]:
+    """The members with their objects' motions taken out, those objects' places, and the columns."""
+    if (undated := np.flatnonzero(np.isnan(frames.epoch))).size:
+        warnings.warn(
+            f"No date was found for {undated.size} of {len(frames)} frames, such as frame "
+            f"{undated[0]}, so they add nothing to the motions. Give obstime.",
+            InputWarning,
+            stacklevel=5,
+        )
+    fit = fit_astrometry(trusted, frames.epoch[trusted.frame], moving.observer[trusted.frame])
+    if moving.covariance is not None:
+        share = frames_share(fit, trusted, frames, moving.covariance)
+        fit = fit._replace(variance=fit.variance + share)
+    steps = fit.steps(
+        members.object_id, frames.epoch[members.frame], moving.observer[members.frame]
+    )
+    still = replace(members, vector=members.vector - steps)
+    columns = position_columns(still, fit.vector, fit.variance, fit.is_fitted.sum(axis=1))
+    return still, fit.vector, columns | fit.columns()
 
 
 def _frame_table(

@@ -66,6 +66,25 @@ def estimate_variances(data: Measurements) -> Variances:
     return Variances(best, guess_missing(matching, data.pixel_area))
 
 
+def variances_from_residuals(
+    data: Measurements, rows: Index, square: Array, fallback: Variances
+) -> Variances:
+    """The same, from the squared residuals of some detections, each enlarged to its whole error.
+
+    Unstated variances that these are too few to measure are those of ``fallback``.
+    """
+    stated, best = np.isfinite(data.variance), data.variance
+    # A residual is as a pair of two like detections, at the root of 2 times its length.
+    pairs = _Pairs(rows, rows, 2 * square, _WINDOW_PIXELS**2 * data.pixel_area[rows])
+    pairs = pairs.take((pairs.distance2 < pairs.window2) & (square > 1e-10 * data.pixel_area[rows]))
+    if stated.any():
+        best = best * _excess(best, pairs.take(stated[pairs.i]))
+    if not stated.all():
+        best = np.where(stated, best, _unstated(data, pairs.take(~stated[pairs.i])))
+    matching = np.where(stated, best, _UNSTATED_MARGIN * best)
+    return Variances(*np.where(np.isnan(best), fallback, (best, matching)))
+
+
 def guess_missing(variance: Array, pixel_area: Array) -> Array:
     return np.where(variance > 0, variance, _GUESS_PIXELS**2 * pixel_area)
 

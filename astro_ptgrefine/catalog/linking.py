@@ -10,6 +10,7 @@ from ..core.overlaps import edge_normals, label_mosaics
 from ..core.sphere import Array, dot
 from ..core.tasks import run_tasks
 from .errors import Measurements, Variances, estimate_variances, guess_missing
+from .motions.linking import Dates, link_moving
 from .objects import Members
 from .partition import partition
 
@@ -26,8 +27,12 @@ def link_detections(
     floor: float | None,
     executor: Any,
     progress: bool,
+    observer: Array | None = None,
 ) -> tuple[Index, Members]:
-    """The mosaic of each frame, and the object of each detection. All must have a position."""
+    """The mosaic of each frame, and the object of each detection. All must have a position.
+
+    With the (frames, 3) ``observer``, objects may move.
+    """
     frame, ellipse = detections.frame, _with_floor(detections.ellipse, floor)
     mosaic = label_mosaics(frames, margin=_overhang(frames, detections))
     variance, pixel_area = ellipse[:, :2].mean(axis=1), frames.pixel_scale[frame] ** 2
@@ -43,9 +48,18 @@ def link_detections(
     shared = shared[np.argsort(mosaic[frame[shared]], kind="stable")]
     pieces = np.split(shared, np.flatnonzero(np.diff(mosaic[frame[shared]])) + 1)
     pieces = sorted((rows for rows in pieces if rows.size), key=len, reverse=True)
+
+    def dates_of(own: Index) -> Dates | None:
+        if (
+            observer is None
+            or np.unique(frames.epoch[own][np.isfinite(frames.epoch[own])]).size < 2
+        ):
+            return None
+        return Dates(frames.epoch[own], observer[own], frames.area[own])
+
     results = run_tasks(
         partial(_match_mosaic, radius=radius, trust_errors=floor is not None),
-        map(data.take, pieces),
+        ((data.take(rows), dates_of(frame[rows])) for rows in pieces),
         executor=executor,
         progress=progress,
         label="Matching mosaics",
@@ -62,8 +76,17 @@ def link_detections(
     )
 
 
-def _match_mosaic(data: Measurements, radius: float, trust_errors: bool) -> tuple[Index, Variances]:
+def _match_mosaic(
+    task: tuple[Measurements, Dates | None], radius: float, trust_errors: bool
+) -> tuple[Index, Variances]:
     """The first detection of each one's object, and the variances that were adopted."""
+    data, dates = task
+    moving = None if dates is None else link_moving(data, dates, radius, trust_errors)
+    labels, variances = moving or _link_still(data, radius, trust_errors)
+    return np.unique(labels, return_index=True)[1][labels], variances
+
+
+def _link_still(data: Measurements, radius: float, trust_errors: bool) -> tuple[Index, Variances]:
     if trust_errors and np.isfinite(data.variance).all():
         best = enlarged = data.variance
     else:
@@ -73,7 +96,7 @@ def _match_mosaic(data: Measurements, radius: float, trust_errors: bool) -> tupl
     if np.any(matching < enlarged) and np.bincount(labels).max() > _DEEP:
         matching = enlarged
         labels = partition(data.vector, matching, data.frame, radius)
-    return np.unique(labels, return_index=True)[1][labels], Variances(best, matching)
+    return labels, Variances(best, matching)
 
 
 def _with_floor(ellipse: Array, floor: float | None) -> Array:

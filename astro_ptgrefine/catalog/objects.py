@@ -35,6 +35,14 @@ class Members(Rows):
         )
 
 
+def fitting_ellipses(members: Members) -> Array:
+    """(n, 3): the errors to weigh by, with a guess for those that are not known."""
+    guess = members.matching_variance[:, None] * [1, 1, 0]
+    ee, nn, en = np.where(np.isfinite(members.ellipse[:, :1]), members.ellipse, guess).T
+    limit = _MAX_CORRELATION * np.sqrt(ee * nn)
+    return np.column_stack([ee, nn, np.clip(en, -limit, limit)])
+
+
 def mean_positions(members: Members) -> tuple[Array, Array]:
     """Each object's position, and its east and north variances."""
     ids = members.object_id
@@ -43,11 +51,7 @@ def mean_positions(members: Members) -> tuple[Array, Array]:
     offset = members.vector - rough.vector.take(ids, 0)
     de, dn = dot(offset, east.take(ids, 0)), dot(offset, north.take(ids, 0))
 
-    known = np.isfinite(members.ellipse[:, 0])
-    guess = members.matching_variance[:, None] * [1, 1, 0]
-    ee, nn, en = np.where(known[:, None], members.ellipse, guess).T
-    limit = _MAX_CORRELATION * np.sqrt(ee * nn)
-    en = np.clip(en, -limit, limit)
+    ee, nn, en = fitting_ellipses(members).T
     a, b, c = np.array([nn, ee, -en]) / (ee * nn - en * en)
     a, b, c, pull_e, pull_n = (
         np.bincount(ids, v) for v in (a, b, c, a * de + c * dn, c * de + b * dn)
@@ -55,11 +59,13 @@ def mean_positions(members: Members) -> tuple[Array, Array]:
     step = east * (b * pull_e - c * pull_n)[:, None] + north * (a * pull_n - c * pull_e)[:, None]
     determinant = (a * b - c * c)[:, None]
     variance = np.column_stack([b, a]) / determinant
-    variance[np.bincount(ids, known) == 0] = np.nan
+    variance[np.bincount(ids, np.isfinite(members.ellipse[:, 0])) == 0] = np.nan
     return normalized(rough.vector + step / determinant), variance
 
 
-def position_columns(members: Members, vectors: Array, variance: Array) -> dict[str, Any]:
+def position_columns(
+    members: Members, vectors: Array, variance: Array, n_parameters: Index | int = 2
+) -> dict[str, Any]:
     ids = members.object_id
     ra, dec = to_angles(vectors)
     points = Points(members.vector, 1 / members.matching_variance, np.ones(ids.size))
@@ -70,7 +76,8 @@ def position_columns(members: Members, vectors: Array, variance: Array) -> dict[
         "dec": dec << u.deg,
         "ra_err": np.sqrt(variance[:, 0]) / ARCSEC << u.arcsec,
         "dec_err": np.sqrt(variance[:, 1]) / ARCSEC << u.arcsec,
-        "scatter": np.sqrt(_ratio(np.bincount(ids, distance2), count - 1)) / ARCSEC << u.arcsec,
+        "scatter": np.sqrt(_ratio(np.bincount(ids, distance2), count - n_parameters / 2)) / ARCSEC
+        << u.arcsec,
         "n_detections": count,
         "n_frames": count.copy(),
         "log_bayes": log_bayes(points, ids),
@@ -113,5 +120,5 @@ def _suffix(label: str) -> str:
     return f"_{escaped}" if label else ""
 
 
-def _ratio(total: Any, count: Index) -> Array:
+def _ratio(total: Any, count: Any) -> Array:
     return total / np.where(count > 0, count, np.nan)

@@ -91,6 +91,11 @@ def _add_matching_arguments(parser: argparse.ArgumentParser) -> None:
             help=f"the header cards that name a frame's {kind} (default: {usual})",
         )
     group.add_argument(
+        "--motions",
+        action="store_true",
+        help="let objects move, and fit proper motions and parallaxes where the dates allow",
+    )
+    group.add_argument(
         "--link-radius",
         type=arguments.angle,
         metavar="ANGLE",
@@ -184,6 +189,7 @@ def _settings(args: argparse.Namespace) -> Settings:
         visit_keys=args.visit_key,
         link_radius=math.inf if args.link_radius is None else args.link_radius.to_value(u.rad),
         error_floor=None if args.error_floor is None else args.error_floor.to_value(u.rad),
+        motions=args.motions,
     )
 
 

@@ -189,24 +189,33 @@ def _parallaxes(
 ) -> tuple[Array, Array]:
     """Parallaxes in radians, and their variance. A negative one is noise, and is kept as such."""
     parallax, error = np.full((2, len(table)), np.nan)
-    if field := names.pick("parallax", *_PARALLAXES, unit="mas"):
-        given, unit = floats(table, field), unit_of(table, field) or u.mas
-        if not is_angle(unit):
-            doubts.append(
-                f"the unit {str(unit)!r} of column {field.name!r} is not an angle, so parallaxes "
-                "are not applied. Give it a unit such as mas."
-            )
-            return parallax, np.zeros(len(table))
-        parallax = np.where(is_placeholder(given), np.nan, given) * unit.to(u.rad)
-        if field := names.pick("parallax_err", *_PARALLAX_ERRORS):
-            own = unit_of(table, field)
-            error = positive(floats(table, field)) * (own if is_angle(own) else unit).to(u.rad)
-        if np.isfinite(error).any():  # a zero without an error then fills an empty cell
-            parallax[(given == 0) & np.isnan(error)] = np.nan
-    elif coord is not None and "parallax" not in names.choices:
-        parallax = _skycoord_parallax(coord)
+    try:
+        if field := names.pick("parallax", *_PARALLAXES, unit="mas"):
+            parallax, error = _parallax_columns(table, names, field)
+        elif coord is not None and "parallax" not in names.choices:
+            parallax = _skycoord_parallax(coord)
+    except ValueError as fault:
+        if names.choices.get("parallax") or names.choices.get("parallax_err"):
+            raise
+        doubts.append(f"{fault} Until then, parallaxes are not applied.")
     parallax[~(np.abs(parallax) < _LARGEST_PARALLAX)] = np.nan
     return parallax, np.where(np.isfinite(parallax + error), error**2, 0)
+
+
+def _parallax_columns(table: Table, names: Names, field: Field) -> tuple[Array, Array]:
+    given, unit = floats(table, field), unit_of(table, field)
+    unit, error = u.mas if unit is None else unit, np.full(len(table), np.nan)
+    if not is_angle(unit):
+        raise ValueError(
+            f"the unit {str(unit)!r} of column {field.name!r} is not an angle. Give it one such as "
+            "mas."
+        )
+    if partner := names.pick("parallax_err", *_PARALLAX_ERRORS):
+        own = unit_of(table, partner)
+        error = positive(floats(table, partner)) * (own if is_angle(own) else unit).to(u.rad)
+    # Where other rows have errors, a zero without one fills an empty cell.
+    unknown = is_placeholder(given) | (given == 0) & np.isnan(error) & np.isfinite(error).any()
+    return np.where(unknown, np.nan, given) * unit.to(u.rad), error
 
 
 def _skycoord_parallax(coord: SkyCoord) -> Array:

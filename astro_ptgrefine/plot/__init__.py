@@ -1,4 +1,4 @@
-"""Plots of a refinement. Each function draws on an ``ax`` and returns it."""
+"""Plots of a refinement or a catalog. Each function draws on an ``ax`` and returns it."""
 
 try:
     import matplotlib  # noqa: F401
@@ -9,11 +9,14 @@ from .correlations import plot_correlations
 from .detector import plot_detector_residuals
 from .footprints import plot_footprints
 from .histograms import plot_residuals, plot_separations
+from .motions import plot_motions, plot_track
 
 __all__ = [
     "plot_correlations",
     "plot_detector_residuals",
     "plot_footprints",
+    "plot_motions",
     "plot_residuals",
     "plot_separations",
+    "plot_track",
 ]

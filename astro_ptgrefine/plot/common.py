@@ -33,6 +33,11 @@ def prepare(
         raise IndexError(
             f"frames must be numbers from 0 to {chosen.size - 1}, or a mask; got {frames!r}."
         ) from None
+    return titled(ax, title), chosen
+
+
+def titled(ax: Axes | None, title: str) -> Axes:
+    """These axes, or those of a new figure."""
     if ax is None:
         from matplotlib import pyplot  # only now, since it chooses a backend
 
@@ -40,7 +45,7 @@ def prepare(
     elif not isinstance(ax, Axes):
         raise TypeError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
     ax.set_title(title)
-    return ax, chosen
+    return ax
 
 
 def match_rows(result: Refinement, chosen: Mask) -> Mask:

@@ -31,6 +31,39 @@ class Epochs:
     years: np.ndarray  # of each frame
 
 
+def whole_objects(sky, catalog):
+    """(stars,): the object that has all the detections of each star and no others, or else -1."""
+    star, found = np.concatenate(sky.mosaic.star_ids), np.asarray(catalog.detections["object_id"])
+    (stars, objects), shared = np.unique(
+        [star[star >= 0], found[star >= 0]], axis=1, return_counts=True
+    )
+    is_whole = (shared == np.bincount(star[star >= 0])[stars]) & (
+        shared == np.bincount(found)[objects]
+    )
+    result = np.full(len(sky.truth), -1)
+    result[stars[is_whole]] = objects[is_whole]
+    return result
+
+
+def well_seen(sky):
+    """The stars that were detected at most of the dates, and at two or more."""
+    seen = np.zeros((len(sky.truth) + 1, np.unique(sky.years).size), bool)
+    for ids, date in zip(
+        sky.mosaic.star_ids, np.unique(sky.years, return_inverse=True)[1], strict=True
+    ):
+        seen[ids, date] = True
+    return np.flatnonzero(seen[:-1].sum(axis=1) >= max(2, 0.7 * seen.shape[1]))
+
+
+def pulls(sky, catalog):
+    """(n, 3): true over reported error of the motions and parallaxes of whole, well-seen stars."""
+    stars, objects = well_seen(sky), whole_objects(sky, catalog)
+    stars = stars[objects[stars] >= 0]
+    rows, names = catalog.objects[objects[stars]], ("pmra", "pmdec", "parallax")
+    value, error = (np.array([rows[name + end].value for name in names]).T for end in ("", "_err"))
+    return (value - sky.truth[stars]) / error
+
+
 def earth(years):
     time = Time(years, format="jyear", scale="tdb")
     return get_body_barycentric("earth", time).xyz.to_value(u.au).T

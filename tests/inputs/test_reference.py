@@ -120,6 +120,8 @@ def test_parallaxes_in_any_unit_and_their_stand_ins():
     assert_allclose(stars.parallax / MAS, [2, np.nan, np.nan])
     with pytest.warns(ReferenceWarning, match="'parallax' is not an angle"):
         assert np.isnan(read_reference(table(ra=RA, dec=DEC, parallax=2 * u.pc)).parallax).all()
+    with pytest.warns(ReferenceWarning, match="not a number.*parallaxes are not applied"):
+        assert len(read_reference(table(ra=RA, dec=DEC, plx="2+-1"))) == 3
 
 
 def test_viziers_j2000_columns_of_gaia_are_at_2000():

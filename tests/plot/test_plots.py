@@ -17,6 +17,7 @@ from astro_ptgrefine.simulate import simulate_mosaic
 from tests.end_to_end.scenes import centres, joined, refine, with_frames, with_tables
 
 PLOTS = [getattr(plot, name) for name in plot.__all__]
+PLOTS = [draw for draw in PLOTS if draw.__module__ != plot.plot_motions.__module__]
 PLACES = [(0, 10), (0, 90), (200, -89.98)]
 
 

@@ -56,6 +56,7 @@ def test_it_plots_as_the_original_does(solution, tmp_path):
     def picture(result):
         figure = figures.Figure(dpi=40)
         draws = [getattr(plot, name) for name in plot.__all__ if name.startswith("plot_")]
+        draws = [draw for draw in draws if draw not in (plot.plot_motions, plot.plot_track)]
         for draw, ax in zip(draws, figure.subplots(1, len(draws)), strict=True):
             draw(result, ax)
         return FigureCanvasAgg(figure).print_to_buffer()[0]

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from astro_ptgrefine.engine.search import locks as locks_module
@@ -31,6 +31,9 @@ def assert_found(locks, shift, turn, shared=30):
 @given(rngs, st.complex_numbers(max_magnitude=40), st.floats(-0.02, 0.02))
 def test_a_shift_and_twist_anywhere_in_range_are_found(rng, shift, twist):
     probes, targets = related(rng, shift, 1j * twist)
+    # In a few draws of a thousand a stranger falls on a star, and no search could tell them apart.
+    apart = np.abs(probes[:, None] * (1 + 1j * twist) + shift - targets)
+    assume(np.sum(apart < 10 * SIGMA) == 30)
     assert_found(find_locks(star_list(probes), star_list(targets), scope_of(1)), shift, 1j * twist)
 
 

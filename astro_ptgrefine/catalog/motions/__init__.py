@@ -1,0 +1,1 @@
+"""Stars that move: linking them across epochs, and fitting their tracks."""
