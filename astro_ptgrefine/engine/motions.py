@@ -6,6 +6,7 @@ solve/tracks.py. Otherwise it is only allowed for, by `drift`.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ _SHARED_DRIFT_FACTOR = 10
 class Motions:
     """What is known of the stars' motions. Arrays over entries follow the reference."""
 
-    are_fitted: bool
+    least_span: float  # the years over which motions show; infinite if they are not to be fitted
     reference: Reference  # moved to the middle epoch, and seen from `viewpoint`
     years: Array  # (frames,): after the middle epoch; zero where not known
     viewpoint: Array  # (3,): the observers' mean place, in au from the barycentre
@@ -46,6 +47,14 @@ class Motions:
     parallax: Array  # (entries,): zero where not known
     has_parallax: Mask  # (entries,)
     parallax_variance: Array  # (entries,): zero where not known
+
+    @cached_property
+    def are_fitted(self) -> bool:
+        return self.show_between(np.ones(self.years.size, bool))
+
+    def show_between(self, frames: Mask) -> bool:
+        """Whether these frames span enough time."""
+        return bool(frames.any() and np.ptp(self.years[frames]) > self.least_span)
 
     @property
     def epoch_variance(self) -> Array:
@@ -100,7 +109,7 @@ def motions_of(survey: Survey) -> Motions:
         step = motion * age[:, None] + parallax_step(reference.vector, parallax, viewpoint)
         reference = replace(reference, vector=normalized(reference.vector + step))
     return Motions(
-        _spans_enough_time(survey, years),
+        _least_span(survey) if years.any() else np.inf,
         reference,
         years,
         viewpoint,
@@ -116,15 +125,14 @@ def motions_of(survey: Survey) -> Motions:
     )
 
 
-def _spans_enough_time(survey: Survey, years: Array) -> bool:
-    """Whether motions can show between the frames, in a run that may learn them."""
-    if not years.any() or survey.settings.reference_only or not survey.settings.robust:
-        return False
+def _least_span(survey: Survey) -> float:
+    if survey.settings.reference_only or not survey.settings.robust:
+        return np.inf
     variance = mean_variance(survey.detections.ellipse)
     good = _GOOD_PIXELS * survey.frames.pixel_scale.min()
     if (stated := variance[variance > 0]).size:
         good = np.sqrt(np.quantile(stated, _GOOD_QUANTILE))
-    return bool(DRIFT * np.ptp(years) > _NOTICED_SHARE * good)
+    return float(_NOTICED_SHARE * good / DRIFT)
 
 
 def _entries(matches: Matches, n_detections: int) -> Index:

@@ -38,7 +38,7 @@ SWITCHES = {
         ("head start", "= 18, 6", "= 18, 0", "marginal_population"),
     ],
     "solve/tracks.py": [
-        ("unknown drift", "_MEAN_ON_SKY if (when", "_RELATIVE_MEAN if (when", "reference_lacks"),
+        ("unknown drift", "_MEAN_ON_SKY if is", "_RELATIVE_MEAN if is", "reference_lacks"),
     ],
     "match/rematch.py": [
         ("roomy gates", "GATE = 0.001, 0.01", "GATE = 0, 0.01", "roomy"),

@@ -109,6 +109,16 @@ def test_without_a_reference_the_frames_follow_the_mean_of_the_stars(seed):
     assert np.allclose(result.frames["error_scale"], 1, atol=0.1)
 
 
+@pytest.mark.parametrize("anchor", [[0, 5], [0, 1, 2, 3]], ids=len)
+def test_anchors_of_different_dates_say_how_a_cluster_moves(anchor, seed):
+    mosaic = moving_mosaic(seed, [(1, (20, -45), 1, 1)], references=0).mosaic
+    for frame in anchor:
+        mosaic.wcs[frame] = mosaic.true_wcs[frame]
+    result = refine(mosaic, anchor=anchor)
+    assert result.converged
+    assert mosaic.errors(result.wcs).max() < 4 * u.mas
+
+
 def nearby(seed, observer, **scene):
     """One epoch, whose reference has a parallax of 300 mas for every star."""
     mosaic = moving_mosaic(seed, years=(2020.3,) * 2, fast=0, observer=observer, **scene).mosaic

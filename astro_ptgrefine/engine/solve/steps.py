@@ -55,7 +55,9 @@ def residuals_of(
     still = Residuals.of(matches, vector, ellipse)
     if state.populations is None:
         return still
-    return fit_tracks(still, ellipse, motions, timeline(motions, frame, matches), state.populations)
+    options, when = problem.survey.options, timeline(motions, frame, matches)
+    is_anchored = motions.show_between(options.is_anchor & state.priors.held[options.group, 0])
+    return fit_tracks(still, ellipse, motions, when, state.populations, is_anchored=is_anchored)
 
 
 def normal_equations(

@@ -80,7 +80,13 @@ class TrackResiduals(Residuals):
 
 
 def fit_tracks(
-    still: Residuals, ellipse: Array, motions: Motions, when: Timeline, populations: Populations
+    still: Residuals,
+    ellipse: Array,
+    motions: Motions,
+    when: Timeline,
+    populations: Populations,
+    *,
+    is_anchored: bool,
 ) -> TrackResiduals:
     """Let the stars move.
 
@@ -90,14 +96,16 @@ def fit_tracks(
         From the stars' mean positions, once the motions and parallaxes of the reference are out.
     ellipse : (rows, 3) ndarray
         The errors with which those were weighed.
+    is_anchored : bool
+        Whether frames of different dates are held fixed, which makes motions absolute.
     """
-    priors = _priors(still, motions, when, populations)
+    priors = _priors(still, motions, when, populations, is_anchored)
     geometry = still.matches, still.position, still.east, still.north, still.measured
     return TrackResiduals(*geometry, **_fit(still, priors, ellipse), priors=priors)
 
 
 def _priors(
-    still: Residuals, motions: Motions, when: Timeline, populations: Populations
+    still: Residuals, motions: Motions, when: Timeline, populations: Populations, is_anchored: bool
 ) -> TrackPriors:
     star, n_stars = still.matches.star, still.matches.n_stars
     # Counting from each star's mean date keeps a very good measurement from spoiling the inverse.
@@ -126,8 +134,9 @@ def _priors(
     sigma = np.sqrt(variance)
     design[:, :, 2:] *= sigma[star, None]
     by_mean = turn / np.where(sigma > 0, sigma, np.inf)[:, :, None]
-    is_relative = np.array([is_member.all(), is_member.all(), not has_parallax.any()])
-    gauge = is_relative / (_MEAN_ON_SKY if (when.entry >= 0).any() else _RELATIVE_MEAN) ** 2
+    is_relative = np.array([*[is_member.all() and not is_anchored] * 2, not has_parallax.any()])
+    is_on_sky = is_anchored or (when.entry >= 0).any()
+    gauge = is_relative / (_MEAN_ON_SKY if is_on_sky else _RELATIVE_MEAN) ** 2
     return TrackPriors(
         populations, gauge, is_member, estimates, population, sigma, by_mean, design, expected
     )
