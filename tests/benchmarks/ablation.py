@@ -182,9 +182,7 @@ SWITCHES = {
             "stay_put",
         ),
     ],
-    "audit/bonds.py": [
-        ("moving stars", "+ motions.typical_variance * span**2", "", "test_motions")
-    ],
+    "audit/bonds.py": [("moving stars", "spread * span**2", "0", "test_motions")],
     "audit/belief.py": [
         ("more hearings", "_MOST_HEARINGS = 4", "_MOST_HEARINGS = 1", "decide or doubled"),
         ("reference first", "is_witness * len(state.matches)", "0", "outweigh_many"),

@@ -37,9 +37,10 @@ def moving(years, mean, spread, seed, masked=0.0, **scene):
 
 
 @pytest.mark.parametrize("years", [[10] * 4, [-10, 0, 0, 10], [1] * 4], ids=str)
-def test_a_cluster_with_masked_motions_is_no_bias(years, seed):
+@pytest.mark.parametrize("robust", [True, False], ids=["motions fitted", "motions allowed for"])
+def test_a_cluster_with_masked_motions_is_no_bias(years, robust, seed):
     mosaic, times = moving(years, [48, -36], 1, seed, masked=0.4, references=40)
-    assert_right(mosaic, refine(mosaic, obstime=times), mas=18)
+    assert_right(mosaic, refine(mosaic, obstime=times, robust=robust), mas=18)
 
 
 def test_frames_years_apart_agree_on_moving_stars(seed):
