@@ -1,101 +1,179 @@
-"""Mask what is too sharp to be starlight, and find the peaks that remain."""
+"""The matched filter: where the light that is not yet explained looks like one more star."""
 
-from dataclasses import replace
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from ..core.arrays import Index, Mask
+from ..core.pairs import ball_members, quick_tree
 from ..core.sphere import Array
-from .sky import Field, Image
-from .stamps import local_maxima, masked_median
-from .width import StarShape
+from .peaks import local_maxima, vertices
+from .psf import PSF, Image, unstretch
+from .scene import Sources
 
-_LEAK = 0.05
-
-
-def mask_cosmic_rays(field: Field, shape: StarShape) -> Field:
-    """The field without the pixels that stand out of a row or column more than a star's can."""
-    signal, valid = field.signal.copy(), field.valid.copy()
-    row, column = np.nonzero((signal > 4 * field.noise) & ~field.saturated)
-    value, noise = signal[row, column].astype(float), field.noise[row, column]
-    least = shape.sharpest * (value - 2 * np.sqrt(noise**2 + field.count * value))
-    hit = np.zeros(len(row), bool)
-    for i, j in [(0, 1), (1, 0)]:
-        sides = [(row + s * i, column + s * j) for s in (-1, 1)]
-        sides = [(r.clip(0, len(signal) - 1), c.clip(0, signal.shape[1] - 1)) for r, c in sides]
-        # An unknown neighbour might be as bright as the pixel.
-        a, b = (np.where(valid[side], signal[side], value).clip(0) for side in sides)
-        a, b = (v + 2 * np.sqrt(noise**2 + field.count * (v + field.count)) for v in (a, b))
-        # For a Gaussian, the neighbours' geometric mean is one share of the pixel everywhere.
-        hit |= np.sqrt(a * b) < least
-    row, column = row[hit], column[hit]
-    signal[row, column], valid[row, column] = 0, False
-    doubted = field.noise.copy()
-    for i, j in [(0, 1), (0, -1), (1, 0), (-1, 0)]:
-        side = (row + i).clip(0, len(signal) - 1), (column + j).clip(0, signal.shape[1] - 1)
-        # Some of the charge may have leaked next door, though no more than is there.
-        leak = np.minimum(_LEAK * value[hit], signal[side].clip(0))
-        doubted[side] = np.hypot(doubted[side], leak)
-    return replace(field, signal=signal, valid=valid, noise=doubted)
+_SKY_REACH = 1.4  # in fit radii: the filter takes the sky from within this
+_STRIP_PIXELS = 2**21  # that are transformed at once
+# A new peak must top the sidelobes of a higher one by this factor, or wait until that is fitted.
+_SIDELOBE_MARGIN = 2
+# A fitted source may leave this share of its light unexplained: a star, and anything else.
+_STAR_DOUBT, _OTHER_DOUBT = 0.25, 0.8
+_LEAST_MISFIT, _OTHER_MISFIT = 0.02, 0.25  # the most that they leave anywhere, over their height
+_SPIKE_RADIUS = 0.6  # of the PSF's: its spikes are measured there, and fall as 1 / r**2 beyond
+_SPOKES = np.exp(1j * np.pi * np.arange(16) / 16)
 
 
-def find_peaks(field: Field, shape: StarShape, threshold: float) -> tuple[Array, float]:
-    """The y and x of likely sources, and the noise on their scale over white noise."""
-    sigma = 0.85 * shape.sampled_sigma  # narrower than a star, to part close pairs
-    offsets = np.arange(-np.ceil(3 * sigma), np.ceil(3 * sigma) + 1)
-    kernel = np.exp(-0.5 * (offsets / sigma) ** 2)
-    kernel /= kernel.sum()
-    cover = _smoothed(field.valid.astype(np.float32), kernel)
-    smooth = _smoothed(field.signal, kernel) / np.maximum(cover, 0.1)
-    noise = field.noise * np.float32(kernel @ kernel)
-    excess = _excess_noise(smooth / noise, cover > 0.9, kernel, round(2 * sigma))
-
-    # Generous, since the fit decides.
-    limit = noise * np.float32(0.85 * threshold * excess)
-    row, column = local_maxima(smooth, (smooth > limit) & (cover > 0.2))
-    outer, inner = (_ring(smooth.shape, row, column, k * shape.window) for k in (4, 2.3))
-    around = masked_median(smooth[outer], cover[outer] > 0.5)
-    height = smooth[row, column] - around
-    # A trail, a spike or a step in the sky goes on in two opposite directions.
-    spokes = np.minimum(smooth[outer], smooth[inner])
-    ridge = np.minimum(spokes[:, :8], spokes[:, 8:]).max(axis=1) - around
-    stands_out = (height > 0.9 * limit[row, column]) & (ridge < 0.5 * height)
-    row, column = row[stands_out], column[stands_out]
-    top = smooth[row, column]
-    before = top - np.array([smooth[row - 1, column], smooth[row, column - 1]])
-    after = top - np.array([smooth[row + 1, column], smooth[row, column + 1]])
-    vertex = 0.5 * (before - after) / (before + after)  # of the parabola through three pixels
-    return (np.array([row, column]) + vertex).T, excess
+class Peaks(NamedTuple):
+    position: Array  # (n, 2)
+    height: Array
 
 
-def _ring(shape: tuple[int, ...], row: Index, column: Index, radius: float) -> tuple[Index, Index]:
-    """The rows and columns of 16 pixels round each peak, kept within the image."""
-    turns = np.linspace(0, 2 * np.pi, 16, endpoint=False)
-    down, across = np.rint([radius * np.sin(turns), radius * np.cos(turns)]).astype(np.intp)
-    return (row[:, None] + down).clip(0, shape[0] - 1), (column[:, None] + across).clip(
-        0, shape[1] - 1
+@dataclass(frozen=True)
+class Filter:
+    psf: PSF
+
+    @cached_property
+    def kernel(self) -> Array:
+        """The PSF less a broad hump, so that it sums to zero, and gives 1 on a star of height 1."""
+        radius = int(np.ceil(_SKY_REACH * self.psf.fit_radius))
+        star = _resized(self.psf.on_pixels, radius)
+        distance2 = (np.indices(star.shape) - radius) ** 2
+        hump = np.clip(1 - (distance2.sum(axis=0) / (radius + 0.5) ** 2) ** 2, 0, 1)
+        star = star * (hump > 0)
+        kernel = star - hump * star.sum() / hump.sum()
+        return kernel / np.sum(kernel * star)
+
+    @cached_property
+    def gain(self) -> float:
+        """The noise of a filtered image over that of its pixels, if those are independent."""
+        return float(np.linalg.norm(self.kernel))
+
+    @cached_property
+    def response(self) -> Array:
+        """A filtered star, on the PSF's pixels and as many again."""
+        return self(
+            _resized(self.psf.on_pixels, 2 * self.psf.grid.radius).astype(np.float32)
+        ).astype(float)
+
+    @cached_property
+    def spikes(self) -> float:
+        """How far the PSF stands above its usual level, somewhere on a ring in its wings."""
+        ring = _SPIKE_RADIUS * self.psf.grid.radius * np.exp(2j * np.pi * np.arange(90) / 90)
+        values = self.psf.at(np.float32(ring.real), np.float32(ring.imag))[0]
+        return float(values.max() - np.median(values))
+
+    def __call__(self, image: Image) -> Image:
+        half, (height, width) = len(self.kernel) // 2, image.shape
+        step = min(max(_STRIP_PIXELS // width, 8 * half), height)
+        shape = [fft.next_fast_len(n, real=True) for n in (step + 4 * half, width + 2 * half)]
+        spectrum = fft.rfft2(self.kernel[::-1, ::-1].astype(np.float32), shape)
+        result = np.empty_like(image)
+        for start in range(0, height, step):
+            first, stop = max(start - half, 0), min(start + step, height)
+            strip = fft.irfft2(fft.rfft2(image[first : stop + half], shape) * spectrum, shape)
+            result[start:stop] = strip[
+                start - first + half : stop - first + half, half : half + width
+            ]
+        return result
+
+
+def _resized(stamp: Array, radius: int) -> Array:
+    extra = radius - len(stamp) // 2
+    return np.pad(stamp, extra) if extra >= 0 else stamp[-extra:extra, -extra:extra]
+
+
+def find_peaks(
+    matched: Filter, filtered: Image, limit: Image, fitted: Sources, unlike: Array, misfit: float
+) -> Peaks:
+    """The peaks over ``limit`` that neither a fitted source nor a higher peak may account for.
+
+    Parameters
+    ----------
+    filtered : ndarray
+        The filtered residual from the ``fitted`` sources.
+    unlike : (sources,) ndarray
+        The probability that each is not a star.
+    misfit : float
+        The share of a bright star's light that the PSF misses.
+    """
+    row, column = local_maxima(filtered, filtered > limit)
+    keep = ~_on_a_ridge(matched, filtered, row, column)
+    row, column = row[keep], column[keep]
+    position, height, least = (
+        vertices(filtered, row, column),
+        filtered[row, column].astype(float),
+        limit[row, column],
     )
+    if not height.size:
+        return Peaks(position, height)
+
+    profile = ndimage.maximum_filter(_resized(matched.psf.on_pixels, len(matched.response) // 2), 3)
+    of_stars = np.minimum(_STAR_DOUBT * profile, max(3 * misfit, _LEAST_MISFIT))
+    of_others = np.minimum(_OTHER_DOUBT * profile, max(3 * misfit, _OTHER_MISFIT))
+    faintest, doubt = 0.3 * float(np.median(least)), np.zeros(height.size)
+    for table, rows in [(of_stars, unlike < 0.5), (of_others, unlike >= 0.5)]:
+        _, peak, shadow = _shadows(matched, table, fitted.take(rows), position, faintest)
+        doubt += np.bincount(peak, shadow, height.size)
+    keep = height > np.hypot(least, doubt)
+    position, height, least = position[keep], height[keep], least[keep]
+
+    lobes = _SIDELOBE_MARGIN * ndimage.maximum_filter(matched.response, 3).clip(0)
+    lobes = np.maximum(lobes, of_stars)
+    source, peak, shadow = _shadows(
+        matched, lobes, Sources.at(position, height), position, faintest
+    )
+    rank = np.argsort(np.argsort(height))
+    keep = height > np.hypot(
+        least, np.bincount(peak, shadow * (rank[source] > rank[peak]), height.size)
+    )
+    return Peaks(position[keep], height[keep])
 
 
-def _smoothed(image: Image, kernel: Array) -> Image:
-    along_rows = ndimage.correlate1d(image, kernel, axis=1, mode="constant")
-    return ndimage.correlate1d(along_rows, kernel, axis=0, mode="constant")
+def _shadows(
+    matched: Filter, table: Array, sources: Sources, position: Array, faintest: float
+) -> tuple[Index, Index, Array]:
+    """For pairs of a source and a position, the light that the source may put there.
+
+    ``table`` has that on the pixels round a source of height 1. Its spikes go on beyond.
+    """
+    half, start = len(table) // 2, _SPIKE_RADIUS * matched.psf.grid.radius
+    spikes = 2 * matched.spikes * sources.height
+    distance = np.hypot(*(np.indices(table.shape) - half)).ravel()
+    order = np.argsort(-distance)
+    beyond = np.maximum.accumulate(table.ravel()[order])
+    lit = np.append(distance[order], 0)[
+        np.searchsorted(beyond, faintest / sources.height.clip(1e-20))
+    ]
+    s, e1, e2 = sources.shape.T
+    reach = np.maximum(
+        (lit + 1) * np.exp(s + np.hypot(e1, e2)), start * np.sqrt(spikes.clip(0) / faintest)
+    )
+    source, place = ball_members(quick_tree(position), sources.position, reach)
+
+    (dx, dy), (xx, yy, xy) = (
+        (position[place] - sources.position[source]).T,
+        unstretch(sources.shape[source]),
+    )
+    i, j = (
+        np.rint(a).clip(-half, half).astype(np.intp) + half
+        for a in (xy * dx + yy * dy, xx * dx + xy * dy)
+    )
+    far = spikes[source] * start**2 / np.maximum(dx**2 + dy**2, start**2)
+    return source, place, np.maximum(sources.height[source] * table[i, j], far)
 
 
-def _excess_noise(score: Image, covered: Mask, kernel: Array, lag: int) -> float:
-    """Resampling and faint unseen stars make a centroid noisier than the pixels suggest."""
-    step = max(lag, int(np.sqrt(score.size / 10_000)))
-    pairs = []
-    for image, usable in [(score, covered), (score.T, covered.T)]:
-        first, second = np.s_[::step, :-lag:step], np.s_[::step, lag::step]
-        both = usable[first] & usable[second]
-        pairs.append([image[first][both], image[second][both]])
-    a, b = np.concatenate(pairs, axis=1)
-    if len(a) < 100:
-        return 1.0
-    # The sum of two noise values says nothing of their difference, but it does betray a star.
-    differences = (a - b)[a + b <= np.median(a + b)]
-    white = np.sqrt(2 * (1 - kernel[lag:] @ kernel[:-lag] / (kernel @ kernel)))
-    excess = float(1.4826 * np.median(np.abs(differences)) / white)
-    return excess if excess > 0.3 and abs(excess - 1) > 4 / np.sqrt(len(differences)) else 1.0
+def _on_a_ridge(matched: Filter, filtered: Image, row: Index, column: Index) -> Mask:
+    """A satellite's trail, a spike or a step in the sky goes on in two opposite directions."""
+    half = len(matched.response) // 2
+    ray = np.arange(half)[:, None] * _SPOKES
+    along = matched.response[
+        np.rint(ray.imag).astype(np.intp) + half, np.rint(ray.real).astype(np.intp) + half
+    ]
+    # Along each spoke, a star has faded at the last place where its response is a fifth.
+    faded = half - np.argmax(along[::-1] > 0.2, axis=0)
+    steps = np.array([-2.0, -1.2, 1.2, 2.0])[:, None] * faded * _SPOKES
+    i = (row[:, None, None] + np.rint(steps.imag).astype(np.intp)).clip(0, len(filtered) - 1)
+    j = (column[:, None, None] + np.rint(steps.real).astype(np.intp)).clip(0, filtered.shape[1] - 1)
+    return filtered[i, j].min(axis=1).max(axis=1, initial=-np.inf) > 0.35 * filtered[row, column]

@@ -1,73 +1,270 @@
-"""The steps from pixels to a table of sources."""
+"""The steps from pixels to sources: learn the PSF, then detect and fit in turn."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from astropy.stats import gaussian_sigma_to_fwhm
-from astropy.table import QTable
+from astropy.stats import gaussian_fwhm_to_sigma
 
-from ..core.arrays import Mask
+from ..core.arrays import Index, Mask
+from ..core.pairs import quick_tree
 from ..core.sphere import Array
-from .assessment import assess
-from .centroids import fit_stars
-from .detection import find_peaks, mask_cosmic_rays
-from .model import Stars
-from .sky import Field, Plane, subtract_sky
-from .width import measure_shape
+from ..io.images import Pixels
+from .blemishes import mask_cosmic_rays, mask_doubtful, sharpest_star
+from .clutter import Clutter, measure_clutter
+from .detection import Filter, find_peaks
+from .errors import measure
+from .fitting import Estimates, fit
+from .holes import filled, find_holes, stars_in_holes
+from .islands import DEFAULT_FWHM, Islands, find_stars
+from .learning import Smooth, learn_psf
+from .psf import PSF, Grid
+from .scene import LightNoise, Scene, Sources
+from .shapes import ShapePrior, is_starlike, learn_shapes
+from .sky import Field, subtract_sky
 
-_COLUMNS = ("x", "y", "x_err", "y_err", "flux", "flux_err")
-_BOX_IN_FWHM = 6  # the least; a smaller box would take the stars for sky
+_BOX_IN_WIDTHS = 6  # the least; a smaller box of the sky's mesh would take the stars for sky
+_PSF_RADIUS = 3.2, 6, 48  # in details beyond a star's island; the least and the most in pixels
+_HOLE_RADII = 3  # that the PSF must reach, to have wings to fit
+_USUAL_WINGS = 0.25
+_MOST_TEACHERS, _MOST_SATURATED_TEACHERS = 50, 12
+_TEACHER_SIGNIFICANCE = 15
+_GENEROUS = 0.85  # of the threshold, for peaks: the fit decides
+_MOST_PASSES, _STEPS = 4, 6
+_CROWDED = 0.003  # the overlap of the teachers past which the PSF is learned again
+_WIDEST_COSMIC_RAY, _NARROWEST_STAR = 1.7, 0.8  # a FWHM in pixels, and a share of the stars'
+
+
+class Found(NamedTuple):
+    columns: Array  # (6, n): x, y, their errors, the flux and its error
+    widths: tuple[float, float]  # the stars' FWHM along their major and minor axes
+    psf: PSF | None = None  # if it was learned from the frame
+
+
+@dataclass
+class _Work:
+    """A frame part of the way through. The sources are drawn in the scene."""
+
+    field: Field
+    scene: Scene
+    sources: Sources
+    estimates: Estimates
+    prior: ShapePrior
+    misfit: float
+    clutter: Clutter | None = None
 
 
 def measure_sources(
-    data: Plane,
-    *,
-    mask: Mask | None = None,
-    error: Plane | None = None,
-    saturation: float | None = None,
-    gain: float | None = None,
-    header_gain: float | None = None,
-    fwhm: float | None = None,
-    threshold: float = 5,
-) -> QTable:
-    """``gain`` is believed; ``header_gain`` only if the stars' noise agrees with it."""
-    box = _box(fwhm or 0, 32 if max(data.shape) <= 1024 else 64)
-    field = subtract_sky(data, mask, error, saturation, box)
-    if field is None:
-        return _table(np.empty((len(_COLUMNS), 0)), fwhm or np.nan)
-    shape = measure_shape(field, fwhm)
-    if (wider := _box(shape.sigma * gaussian_sigma_to_fwhm, box)) > box:
-        field = subtract_sky(data, mask, error, saturation, wider) or field
-        shape = measure_shape(field, fwhm)
-    field = mask_cosmic_rays(field, shape)
-    peaks, excess = find_peaks(field, shape, threshold)
-    model = fit_stars(Stars.cut(field, peaks, shape, excess), shape)
-    if model is None:
-        return _table(np.empty((len(_COLUMNS), 0)), shape.sigma * gaussian_sigma_to_fwhm)
+    pixels: Pixels, *, gain: float | None, fwhm: float | None, threshold: float
+) -> Found:
+    """``gain`` is believed, while that of the ``pixels`` is only a first guess."""
+    nothing = np.empty((6, 0))
+    if (looked := _first_look(pixels, fwhm)) is None:
+        return Found(nothing, (fwhm or np.nan,) * 2)
+    field, stars = looked
+    holes = find_holes(field)
+    smooth, grid = _first_model(stars, fwhm, holes[1])
+    per_light = 1 / (known * field.unit) if (known := gain or pixels.gain) else field.count
+    noise = LightNoise(per_light * (pixels.error is None), 0.02)
+    variance = np.where(field.valid, field.noise**2, np.float32(np.inf))
+    scene = Scene(field.signal, variance, smooth.psf(grid), noise, field.is_bayer)
 
-    guesses = _photon_guesses(field, excess, gain or header_gain, error is not None)
-    found = assess(model, field, guesses, trusted=gain is not None and error is None)
-    fluxes = field.unit * np.array([found.flux, found.flux_error])
-    columns = np.array([*found.position.T, *found.position_error.T, *fluxes])
-    rows = np.flatnonzero(found.starlike & (found.significance >= threshold))
-    rows = rows[np.argsort(-found.flux[rows])]
-    return _table(columns[:, rows], model.shape.sigma * gaussian_sigma_to_fwhm)
+    prior, misfit, fixed_gain = (
+        ShapePrior(log_odds=0.0),
+        0.1,
+        gain is not None and pixels.error is None,
+    )
+    if len(stars):
+        teachers = Sources.at(stars.position, stars.height).take(
+            np.arange(min(len(stars), _MOST_TEACHERS))
+        )
+        scene.draw(teachers := scene.with_radii(teachers, field.sigma))
+        smooth, psf, noise, _, misfit = learn_psf(
+            scene, teachers, smooth, fixed_gain=fixed_gain, is_first=True
+        )
+        scene, prior = replace(scene, psf=psf, noise=noise), ShapePrior()
 
-
-def _box(fwhm: float, least: int) -> int:
-    return max(least, 32 * int(np.ceil(_BOX_IN_FWHM * fwhm / 32)))
-
-
-def _photon_guesses(
-    field: Field, excess: float, gain: float | None, has_error: bool
-) -> list[float]:
-    """What one unit of signal may add to the variance, likeliest first."""
-    guesses = [0.0] if has_error else []  # an uncertainty image should have it already
-    if gain:
-        guesses.append(1 / (gain * field.unit))
-    sky_noise = excess * float(np.median(field.noise[::4, ::4]))
-    if field.level > sky_noise:
-        guesses.append(sky_noise**2 / field.level)  # right if the sky's noise is all photons
-    return guesses
+    sources = scene.with_radii(stars_in_holes(field, scene.psf, *holes), field.sigma)
+    scene.draw(sources)
+    sources, estimates = fit(scene, sources, ShapePrior.fixed(), _STEPS, sky_sigma=field.sigma)
+    work = _Work(field, scene, sources, estimates, prior, misfit)
+    for number in range(_MOST_PASSES):
+        has_more = _add_sources(work, threshold)
+        if number == 0 and len(stars):
+            has_more |= _learn_again(work, smooth, fixed_gain)
+        if not has_more:
+            break
+    psf = work.scene.psf
+    return Found(
+        _columns(work, threshold) if len(work.sources) else nothing,
+        psf.widths,
+        psf if len(stars) else None,
+    )
 
 
-def _table(columns: Array, fwhm: float) -> QTable:
-    return QTable(list(columns), names=_COLUMNS, meta={"fwhm": float(fwhm)})
+def _first_look(pixels: Pixels, fwhm: float | None) -> tuple[Field, Islands] | None:
+    """The image without its sky and its cosmic rays, and some of its stars; None if it is blank."""
+    box, width = 0, fwhm or 0.0
+    while (
+        wanted := max(
+            32 if max(pixels.data.shape) <= 1024 else 64,
+            32 * int(np.ceil(_BOX_IN_WIDTHS * width / 32)),
+        )
+    ) > box:
+        is_last, box = box > 0, wanted
+        if (field := subtract_sky(pixels, box)) is None:
+            return None
+        if pixels.doubtful is not None:
+            field = mask_doubtful(field, pixels.doubtful)
+        stars = find_stars(field, fwhm)
+        if is_last or not len(stars):
+            break
+        width = float(np.median(stars.size)) / gaussian_fwhm_to_sigma
+    if len(stars):
+        sharpest = sharpest_star(np.median(stars.sigmas[:, 0]), np.percentile(stars.sharpness, 15))
+    else:
+        sharpest = sharpest_star((fwhm or DEFAULT_FWHM) * gaussian_fwhm_to_sigma, 1)
+    return mask_cosmic_rays(field, sharpest), stars
+
+
+def _first_model(stars: Islands, fwhm: float | None, hole: Array) -> tuple[Smooth, Grid]:
+    if len(stars):
+        best = stars.take(np.arange((len(stars) + 1) // 2))
+        shape, detail, extent = (
+            np.median(a, axis=0) for a in (best.shape, best.thickness, best.extent)
+        )
+    else:
+        detail = extent = np.hypot(fwhm or DEFAULT_FWHM, 0.7)
+        shape = np.array([np.log((fwhm or DEFAULT_FWHM) / 2), 0, 0])
+    beyond, least, most = _PSF_RADIUS
+    radius = max(extent + beyond * detail, least, min(_HOLE_RADII * hole.max(initial=0) + 2, most))
+    radius = min(radius, max(most, extent + 2 * detail))
+    return Smooth(shape, _USUAL_WINGS), Grid(int(np.ceil(radius)), float(detail))
+
+
+def _add_sources(work: _Work, threshold: float) -> bool:
+    """One pass of the filter over the residual. Returns whether another may find more."""
+    field, scene, matched = work.field, work.scene, Filter(work.scene.psf)
+    residual = filled(field.signal - scene.light, field.valid, field.noise)
+    filtered = matched(residual)
+    work.clutter = measure_clutter(matched, filtered, residual, field.noise, field.valid)
+    limit = field.noise * (
+        work.clutter.image(filtered.shape) * np.float32(_GENEROUS * threshold * matched.gain)
+    )
+    peaks = find_peaks(matched, filtered, limit, work.sources, work.estimates.unlike, work.misfit)
+    new = replace(Sources.at(*peaks), shape=work.prior.at(peaks.position))
+    scene.draw(new := scene.with_radii(new, field.sigma))
+    n_old = len(work.sources)
+    work.sources = Sources.stacked([work.sources, new])
+    _settle(work, threshold)
+    return len(work.sources) > 1.02 * n_old
+
+
+def _settle(work: _Work, threshold: float) -> None:
+    """Fit all, and drop those that fade or run into another."""
+    assert work.clutter
+    scene, sigma, sources = work.scene, work.field.sigma, work.sources
+    of_height, of_position = work.clutter.at(sources.position)
+    sources = replace(sources, clutter=of_position**2 / work.clutter.correlation)
+    sources, estimates = fit(scene, sources, work.prior, _STEPS, sky_sigma=sigma)
+    stays = _significance(work, sources, estimates) > _GENEROUS * 0.9 * threshold
+    stays &= _is_distinct(scene.psf, sources, stays)
+    scene.draw(sources.take(~stays), -1)
+    work.sources, work.estimates = sources.take(stays), estimates.take(stays)
+    shape = work.estimates.free_shape + work.prior.at(work.sources.position)
+    whole = work.sources.hole == 0
+    size = np.array(scene.signal.shape[::-1], float)
+    work.prior = learn_shapes(
+        work.sources.position[whole],
+        shape[whole],
+        work.clutter.correlation * work.estimates.shape_variance[whole],
+        size,
+    )
+    work.estimates = replace(
+        work.estimates, free_shape=shape - work.prior.at(work.sources.position)
+    )
+
+
+def _significance(work: _Work, sources: Sources, estimates: Estimates) -> Array:
+    """Against the sky's noise on that scale. Where that is a few counts, its tail is not normal."""
+    assert work.clutter
+    field, of_height = work.field, work.clutter.at(sources.position)[0]
+    skew = 1 + field.count * sources.height.clip(0) / (4.5 * field.sigma**2)
+    return estimates.significance * np.sqrt(sources.clutter / skew) / of_height
+
+
+def _is_distinct(psf: PSF, sources: Sources, among: Mask) -> Mask:
+    """False for the fainter of two sources that are too close to be told apart."""
+    a, b = quick_tree(sources.position).query_pairs(0.6 * psf.grid.detail, output_type="ndarray").T
+    distinct = np.ones(len(sources), bool)
+    distinct[np.where(sources.height[a] < sources.height[b], a, b)[among[a] & among[b]]] = False
+    return distinct
+
+
+def _learn_again(work: _Work, smooth: Smooth, fixed_gain: bool) -> bool:
+    """With the neighbours taken off, and with the wings of saturated stars. Returns whether it did."""
+    sources, estimates, scene = work.sources, work.estimates, work.scene
+    is_star = is_starlike(estimates.free_shape, estimates.shape_variance, work.prior)
+    is_star &= (estimates.significance > _TEACHER_SIGNIFICANCE) & (sources.hole == 0)
+    merit = estimates.significance * (1 - estimates.overlap) ** 4
+    rows = np.concatenate(
+        [
+            _best(merit, is_star, _MOST_TEACHERS),
+            _best(merit, sources.hole > 0, _MOST_SATURATED_TEACHERS),
+        ]
+    )
+    if not is_star.any() or not (sources.hole.any() or estimates.overlap[rows].mean() > _CROWDED):
+        return False
+    teachers = sources.take(rows)
+    _, psf, noise, fitted, work.misfit = learn_psf(
+        scene, teachers, smooth, fixed_gain=fixed_gain, is_first=False
+    )
+    height = sources.height * np.median((fitted.height / teachers.height)[teachers.hole == 0])
+    height[rows] = fitted.height
+    shape = np.where(
+        (estimates.unlike > 0.5)[:, None] & (sources.hole == 0)[:, None], sources.shape, 0
+    )
+    work.scene = replace(scene, psf=psf, noise=noise)
+    work.sources = work.scene.with_radii(
+        replace(sources, height=height, shape=shape), work.field.sigma
+    )
+    work.scene.draw(work.sources)
+    work.prior = replace(
+        work.prior, coefficients=np.zeros((1, 3)), scatter=np.maximum(work.prior.scatter, 0.03)
+    )
+    _settle(work, 0.0)
+    return True
+
+
+def _best(merit: Array, among: Mask, count: int) -> Index:
+    rows = np.flatnonzero(among)
+    return rows[np.argsort(-merit[rows])[:count]]
+
+
+def _columns(work: _Work, threshold: float) -> Array:
+    """For the sources that can be believed, the brightest first."""
+    assert work.clutter
+    scene, sources, psf = work.scene, work.sources, work.scene.psf
+    found, estimates = measure(scene, sources, work.prior, work.clutter.correlation)
+    per_height = work.field.unit * psf.area * np.exp(2 * sources.shape[:, 0])
+    flux = sources.height * per_height
+
+    s, e1, e2 = estimates.free_shape.T
+    spread = np.sqrt(
+        work.clutter.correlation * estimates.shape_variance[:, :2].sum(axis=1)
+        + work.prior.scatter[0] ** 2
+    )
+    across = np.exp(s - np.hypot(e1, e2) + 2.5 * spread)
+    is_hit = (
+        (across < _NARROWEST_STAR)
+        & (np.exp(s - np.hypot(e1, e2)) * psf.grid.detail < _WIDEST_COSMIC_RAY)
+        & (sources.hole == 0)
+    )
+    edge = np.array(scene.signal.shape[::-1]) - 0.5
+    keep = ~is_hit & (_significance(work, sources, estimates) >= threshold)
+    keep &= ((found.position > -0.5) & (found.position < edge)).all(axis=1)
+    keep &= found.position_error.max(axis=1) < 0.6 * psf.widths[0] * np.exp(s.clip(0)) + 0.3
+    rows = _best(flux, keep, len(keep))
+    return np.array(
+        [*found.position.T, *found.position_error.T, flux, found.height_error * per_height]
+    )[:, rows]

@@ -1,102 +1,97 @@
-"""How each source differs from the model star: the windowed moments of its residual."""
+"""The shape that stars have at each place in a frame, as a stretch of its one PSF."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 
-from ..core.arrays import Index, Mask
+from ..core.arrays import Mask
 from ..core.sphere import Array
-from .model import Model
-from .photons import StarNoise, typical_value
-from .stamps import separable_sums
 
-_MISSHAPEN = 20  # chi-square for six moments, which noise passes 3 times in 1,000
-MEDIAN_CHI2 = 0.455  # for one degree of freedom
+WIDE_PRIOR = np.array([0.5, 0.3, 0.3])  # sigma of the shape of a source that is not a star
 
-# Each moment that is used, as a combination of those of [order in y, order in x].
-_COMBINATIONS = np.zeros((7, 4, 4))
-_COMBINATIONS[0, [0, 2], [2, 0]] = 0.5
-_COMBINATIONS[1, [0, 2], [2, 0]] = np.sqrt(0.5), -np.sqrt(0.5)
-_COMBINATIONS[[2, 3, 4, 5, 6], [1, 0, 1, 2, 3], [1, 3, 2, 1, 0]] = 1
-SIZE, STRETCH, SKEW = 0, slice(1, 3), slice(3, 7)
+_LEAST_SCATTER = 0.005
+_STARLIKE = 0.15  # a shape this near to the stars' may be that of one
+_WELL_MEASURED = 0.07  # the error of a shape that can tell a star from a galaxy
+_MOST_SAMPLES = 500
+_STARS_PER_TERM = 5
+_SIGNIFICANT_CHI2 = 9  # for each term of a polynomial, over the three numbers of the shape
+_MEDIAN_CHI2 = 0.455  # of one degree of freedom
+_SHARE_RANGE = 0.02, 0.9  # of the sources that are not stars
 
 
 @dataclass(frozen=True)
-class Shapes:
-    """Moments over flux, of shape (sources, 7), and their variances from each cause."""
+class ShapePrior:
+    size: Array = field(default_factory=lambda: np.ones(2))  # of the frame, in x and y
+    coefficients: Array = field(default_factory=lambda: np.zeros((1, 3)))  # (terms, 3)
+    scatter: Array = field(default_factory=lambda: np.full(3, 0.03))  # of the stars about that
+    log_odds: float = -2.0  # that a source is not a star
 
-    value: Array
-    sky: Array
-    photon: Array  # for unit gain
+    @classmethod
+    def fixed(cls) -> Self:
+        """Every source has the PSF's shape."""
+        return cls(scatter=np.full(3, 1e-6), log_odds=-np.inf)
 
-    @property
-    def ordinary(self) -> Mask:
-        """Not grossly narrower, wider or longer than the model."""
-        limit = 0.25 + 3 * np.sqrt(self.sky[:, :3])
-        return np.all(np.abs(self.value[:, :3]) < limit * [1, 2, 2], axis=1)
-
-
-def measure_shapes(model: Model, sky: Array, light: Array, blur: float = 0) -> Shapes:
-    """``sky`` is the pixels' variance as a centroid feels it; ``blur`` is from `noise_blur`."""
-    # No error in the fit moves polynomials that are orthogonal on the windowed star.
-    measure = model.window * model.profile
-    measure = measure / (total := measure.sum(axis=-1, keepdims=True))
-    polynomials = [np.ones_like(measure)]
-    for _ in range(3):
-        higher = polynomials[-1] * model.distance
-        for lower in polynomials[-2:]:
-            higher = higher - lower * (higher * lower * measure).sum(-1, keepdims=True)
-        polynomials.append(higher / np.sqrt((higher**2 * measure).sum(-1, keepdims=True) + 1e-12))
-    basis = np.stack(polynomials, axis=2) * (model.window / total)[:, :, None]
-    flux = np.maximum(model.stars.flux, 1e-20)[:, None]
-
-    def combined(stamps: Array, power: int) -> Array:
-        sums = separable_sums(stamps, *basis**power)
-        return np.tensordot(sums, _COMBINATIONS**power, ((1, 2), (1, 2))) / flux**power
-
-    # Smoothed noise has less power in each higher order; a star's own, which is narrower, less yet.
-    wide = blur / model.shape.window**2
-    narrow = wide + blur / model.shape.sampled_sigma**2
-    above_first = np.array([1, 1, 1, 2, 2, 2, 2])
-    return Shapes(
-        combined(model.residual, 1),
-        combined(sky, 2) / (1 + wide) ** above_first + 1e-30,
-        combined(light, 2) / (1 + narrow) ** above_first,
-    )
+    def at(self, position: Array) -> Array:
+        """(n, 3): the shape of stars at (n, 2) positions."""
+        return _terms(position / self.size, len(self.coefficients)) @ self.coefficients
 
 
-def flat_topped(shapes: Shapes, height: Array, per_signal: float) -> Mask:
-    """Flat-fielding hides the saturation level, but leaves the highest stars swollen."""
-    size = shapes.value[:, SIZE]
-    error = np.sqrt(shapes.sky[:, SIZE] + per_signal * shapes.photon[:, SIZE])
-    highest = height > 0.8 * height.max(where=size > -0.12, initial=0)
-    swollen = highest & (size > np.hypot(0.03, 3 * error))
-    return highest if swollen.sum() >= 3 else swollen
+def _terms(place: Array, count: int) -> Array:
+    """(n, count): of a polynomial, for places from 0 to 1."""
+    x, y = 2 * place.T - 1
+    return np.column_stack([np.ones_like(x), x, y, x * x, x * y, y * y][:count])
 
 
-def too_narrow(shapes: Shapes, noise: StarNoise, bright: Index) -> Mask:
-    """Clearly narrower than the stars, as what is left of a cosmic ray is."""
-    size = shapes.value[:, SIZE]
-    error = np.sqrt(shapes.sky[:, SIZE] + noise.per_signal * shapes.photon[:, SIZE])
-    # Galaxies are all on the wide side, so the narrow side shows how much stars vary.
-    spread = np.subtract(*np.percentile(size[bright], [50, 16])) if len(bright) >= 5 else 0.1
-    allowed = np.clip(4 * spread, 0.12, 0.25)
-    return size < -np.hypot(allowed, 2.5 * error)
+def is_starlike(away: Array, variance: Array, prior: ShapePrior) -> Mask:
+    """Whether (n, 3) shapes, less those of stars, are within what a star's may be."""
+    return (away**2 < 9 * (variance + prior.scatter**2)).all(axis=1)
 
 
-def blend_variance(shapes: Shapes, noise: StarNoise, bright: Index) -> Array:
-    """The variance, in squared sigmas, to add for sources unlike the rest: blends, mostly."""
-    value, variance = shapes.value.copy(), shapes.sky + noise.per_signal * shapes.photon
-    if len(bright) >= 3:
-        value[:, STRETCH] -= typical_value(value[bright, STRETCH])
-        # The stars' elongation varies over the field.
-        unexplained = value[bright, STRETCH] ** 2 / MEDIAN_CHI2 - variance[bright, STRETCH]
-        variance[:, STRETCH] += max(float(np.median(unexplained)), 0)
-    value[:, SKEW] -= noise.lopsidedness
-    variance[:, SKEW] += noise.floor
-    squares = value[:, 1:] ** 2
-    chi2 = (squares / variance[:, 1:]).sum(axis=1)
-    # The more blends are plain to see, the likelier it is that a slight misfit is one too.
-    limit = np.interp(np.mean(chi2 > _MISSHAPEN), [0.03, 0.2], [_MISSHAPEN, 8])
-    # A companion that changes these moments by m moves the centroid by about 2 m sigma.
-    return 4 * squares.sum(axis=1) * np.clip(1 - limit / np.maximum(chi2, 1), 0, 1)
+def learn_shapes(position: Array, shape: Array, variance: Array, size: Array) -> ShapePrior:
+    """A robust polynomial through the (n, 3) shapes, of the lowest degree that they call for.
+
+    Shapes near the PSF's own count first, and the polynomial may lead on from those to others.
+    """
+    best = np.argsort(variance[:, 0])[:_MOST_SAMPLES]
+    best = best[variance[best, 0] < _WELL_MEASURED**2]
+    place, shape, variance = position[best] / size, shape[best], variance[best]
+    if np.sum(np.abs(shape).max(axis=1) < _STARLIKE) < 3:
+        return ShapePrior(size, log_odds=0.0)
+    coefficients, is_star = _robust_fit(_terms(place, 1), shape, variance)
+    away = shape - coefficients
+    for count in (3, 6):
+        if len(shape) >= _STARS_PER_TERM * count:
+            richer, fits = _robust_fit(_terms(place, count), shape, variance)
+            rest = shape - _terms(place, count) @ richer
+            total = variance[fits] + _scatter(rest[fits], variance[fits]) ** 2
+            gain = (
+                np.minimum(away[fits] ** 2 / total, 25) - np.minimum(rest[fits] ** 2 / total, 25)
+            ).sum()
+            enough = fits.sum() >= _STARS_PER_TERM * count
+            if enough and gain > _SIGNIFICANT_CHI2 * (count - len(coefficients)):
+                coefficients, is_star, away = richer, fits, rest
+    prior = ShapePrior(size, coefficients, _scatter(away[is_star], variance[is_star]))
+    share = np.clip(1 - is_starlike(away, variance, prior).mean(), *_SHARE_RANGE)
+    return ShapePrior(size, coefficients, prior.scatter, float(np.log(share / (1 - share))))
+
+
+def _robust_fit(terms: Array, shape: Array, variance: Array) -> tuple[Array, Mask]:
+    """The (terms, 3) coefficients, and the sources that end near them."""
+    coefficients, reach = np.zeros((terms.shape[1], 3)), _STARLIKE
+    for _ in range(6):
+        distance2 = ((shape - terms @ coefficients) ** 2).sum(axis=1)
+        spread = variance.sum(axis=1) + (reach / 2) ** 2
+        weighted = terms.T / (spread * (1 + distance2 / (2 * spread)) ** 2)
+        coefficients = np.linalg.lstsq(weighted @ terms, weighted @ shape)[0]
+        reach *= 0.8
+    return coefficients, np.abs(shape - terms @ coefficients).max(axis=1) < _STARLIKE
+
+
+def _scatter(away: Array, variance: Array) -> Array:
+    """(3,): beyond their errors, from the better measured half."""
+    if not len(away):
+        return np.full(3, _STARLIKE / 3)
+    better = variance[:, 0] <= np.median(variance[:, 0])
+    excess = np.median(away[better] ** 2 / _MEDIAN_CHI2 - variance[better], axis=0)
+    return np.sqrt(np.maximum(excess, _LEAST_SCATTER**2))

@@ -11,12 +11,16 @@ from scipy.interpolate import CubicSpline
 from ..core.arrays import Mask
 from ..core.quiet import quiet
 from ..core.sphere import Array
+from ..io.images import Pixels
+from .colours import COLOURS, balance_colours, has_colours
+from .psf import Image
 
-Image = NDArray[np.float32]
 Plane = NDArray[np.floating]
 
 _SAMPLE = 20_000  # pixels, for statistics of the whole image
 _DEAD = 6  # a pixel this many sigma below the sky is broken
+_LEAST_SATURATION = 20  # sigma above the sky
+_PLATEAU_PIXELS = 12
 _LAG = 3  # pixels this far apart have independent noise, even after resampling
 
 
@@ -24,22 +28,20 @@ _LAG = 3  # pixels this far apart have independent noise, even after resampling
 class Field:
     """An image less its sky. Values are in multiples of ``unit``, so single precision holds."""
 
-    signal: Image  # zero where not valid
+    signal: Image  # zero at bad pixels, but not at saturated ones
     noise: Image  # 1 sigma
-    valid: Mask
-    saturated: Mask
+    valid: Mask  # neither bad nor saturated
     unit: float
-    level: float  # of the sky that was taken off
-    count: float  # one count, if the pixels are whole numbers; else zero
+    sigma: float  # the usual noise
+    count: float  # one count, if the pixels are whole multiples of it; else zero
+    is_bayer: bool  # its colours have been scaled so that a usual star is smooth
 
 
-def subtract_sky(
-    data: Plane, mask: Mask | None, error: Plane | None, saturation: float | None, box: int
-) -> Field | None:
+def subtract_sky(pixels: Pixels, box: int) -> Field | None:
     """The field with a sky that varies over ``box`` pixels taken off; None if it is blank."""
-    valid = np.isfinite(data)
-    if mask is not None:
-        valid &= ~mask
+    data, error, valid = pixels.data, pixels.error, np.isfinite(pixels.data)
+    if pixels.mask is not None:
+        valid &= ~pixels.mask
     if error is not None:
         valid &= np.isfinite(error) & (error >= 0)
     valid &= ~_padding(data, valid)
@@ -55,14 +57,10 @@ def subtract_sky(
         scaled = np.clip((np.where(valid, data, level) - level) / unit, -1e12, 1e12)
     signal = scaled.astype(np.float32)
 
-    background, spread = _background(signal, valid, box)
-    signal -= background
-    mesh = _noise_mesh(signal, valid, box)
-    if not np.median(mesh) > 1e-6 * np.percentile(_sample(signal, valid), 99.9).clip(0):
-        mesh[:] = 1e-4 * (top - level) / unit  # a noiseless image
-    mesh = np.maximum(mesh, 0.05 * np.median(mesh))
-    valid &= signal > -_DEAD * _expand(np.maximum(mesh, spread), box, data.shape)
-    noise = _expand(mesh, box, data.shape)
+    is_bayer = has_colours(signal, valid, pixels.is_bayer)
+    noise = np.empty_like(signal)
+    for part in COLOURS if is_bayer else [np.s_[:, :]]:
+        _level(signal[part], noise[part], valid[part], box // (1 + is_bayer), (top - level) / unit)
     if error is not None and (typical := np.median(_sample(error, valid))) > 0:
         # The uncertainties give the pattern. Their scale is often off, so the image gives that.
         scale = np.median(_sample(noise, valid)) / typical
@@ -70,24 +68,53 @@ def subtract_sky(
         noise[stated] = np.clip(error[stated] * scale, 1e-12, 1e12)
     signal[~valid] = 0
     _mark_noisy_lines(signal, noise)
-    if saturation is None and (top - level) / unit > 20 * np.median(mesh):
-        saturation = top if np.count_nonzero(data == top) >= 3 else None
-    saturated = valid & (data >= saturation) if saturation is not None else np.zeros_like(valid)
-    count = 1 / unit if np.all(sample == np.rint(sample)) else 0
-    return Field(signal, noise, valid, saturated, unit, level / unit, count)
+    sigma = float(np.median(noise[::7, ::7]))
+    bright = level + _LEAST_SATURATION * sigma * unit
+    valid &= data < min(pixels.saturation or np.inf, _plateau(data, valid, bright))
+    if is_bayer:
+        balance_colours(signal, noise, valid)
+    return Field(signal, noise, valid, unit, sigma, _count(sample) / unit, is_bayer)
 
 
-def noise_blur(field: Field) -> float:
-    """The variance, in square pixels, of the smoothing that would correlate the noise so."""
-    rows = np.s_[:: max(field.signal.size // (5 * _SAMPLE), 1)]
-    signal, valid = (field.signal[rows] / field.noise[rows]), field.valid[rows]
-    steps = (signal[:, 1:] - signal[:, :-1])[valid[:, 1:] & valid[:, :-1]]
-    steps = steps[np.abs(steps) < 5]
-    correlation = min(1 - float(np.mean(steps**2)) / 2, 0.95) if steps.size > 1000 else 0
-    if correlation < 0.1:
-        return 0.0
-    # The first holds for a slight blur, the second for one that spans pixels.
-    return min(correlation / (2 - 2 * correlation), -0.25 / np.log(correlation))
+def _level(signal: Image, noise: Image, valid: Mask, box: int, top: float) -> None:
+    """In place: take off the sky, fill in the noise, and mark the dead pixels."""
+    if not valid.any():
+        noise[:] = 1
+        return
+    background, spread = _background(signal, valid, box)
+    signal -= background
+    mesh = _noise_mesh(signal, valid, box)
+    if not np.median(mesh) > 1e-6 * np.percentile(_sample(signal, valid), 99.9).clip(0):
+        mesh[:] = 1e-4 * top  # a noiseless image
+    mesh = np.maximum(mesh, 0.05 * np.median(mesh))
+    valid &= signal > -_DEAD * _expand(np.maximum(mesh, spread), box, signal.shape)
+    noise[:] = _expand(mesh, box, signal.shape)
+
+
+def _plateau(data: Plane, valid: Mask, least: float) -> float:
+    """The level over which the cores of stars pile up, if that is over ``least``; or infinity.
+
+    Unsaturated stars have about as many pixels in each equal step of the logarithm. A flat field
+    spreads a plateau by a few percent, and a lone pixel above it may be a cosmic ray.
+    """
+    pixel = np.flatnonzero((data > least) & valid)
+    values = data.ravel()[pixel]
+    if values.size and np.count_nonzero(values == values.max()) >= 3:
+        return float(values.max())
+    beside = np.minimum(*(data.take(pixel + step, mode="clip") for step in (1, data.shape[1])))
+    top = np.nanmax(np.minimum(values, beside), initial=least)
+    under, on = np.histogram(values, least + (top - least) * np.array([0.76, 0.92, 1.08]))[0]
+    is_piled = on >= _PLATEAU_PIXELS and on > 2.5 * under
+    return float(least + 0.92 * (top - least)) if is_piled else np.inf
+
+
+def _count(sample: Plane) -> float:
+    """The step between the values, if they are counts or counts over an exposure time."""
+    if np.all(sample == np.rint(sample)):
+        return 1.0
+    steps = np.diff(np.unique(sample[sample <= np.percentile(sample, 99.9)]))
+    is_regular = 0 < steps.size < sample.size / 50 and np.median(steps) < 1.01 * steps.min()
+    return float(steps.min()) if is_regular else 0.0
 
 
 def _sample(image: Plane, valid: Mask) -> Plane:

@@ -1,5 +1,6 @@
 """The public face of extraction: check the arguments and load the pixels."""
 
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -13,6 +14,7 @@ from ..inputs.kinds import ImageLike, MaskLike
 from ..io.images import ImageFrame, list_images, with_masks
 from .measure import measure_sources
 
+_COLUMNS = ("x", "y", "x_err", "y_err", "flux", "flux_err")
 _THRESHOLD = 5.0
 
 
@@ -89,16 +91,11 @@ def extract_sources(
     sigma = pixels.error
     if error is not None:
         sigma = _like_image(error, "error", pixels.data.shape, frame.name).astype(float)
-    return measure_sources(
-        pixels.data,
-        mask=bad,
-        error=sigma,
-        saturation=saturation or pixels.saturation,
-        gain=gain,
-        header_gain=pixels.gain,
-        fwhm=fwhm,
-        threshold=threshold or _THRESHOLD,
-    )
+    pixels = replace(pixels, mask=bad, error=sigma, saturation=saturation or pixels.saturation)
+    found = measure_sources(pixels, gain=gain, fwhm=fwhm, threshold=threshold or _THRESHOLD)
+    major, minor = found.widths
+    meta = {"fwhm": float(np.sqrt(major * minor)), "elongation": major / minor}
+    return QTable(list(found.columns), names=_COLUMNS, meta=meta)
 
 
 def _one_frame(image: Any) -> ImageFrame:

@@ -1,0 +1,65 @@
+"""Pixels that hold no starlight: cosmic rays and hot pixels."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from ..core.arrays import Mask
+from .sky import Field
+
+_LEAK = 0.05  # of a hit's charge, into each pixel beside it
+_SHARPEST_CORE = 0.65  # of the stars' width: the PSF may have a core, or be narrower in places
+# Nothing with a FWHM of 1.5 pixels or more is masked, in case the frame's stars were misjudged.
+_MOST_SHARPNESS = 0.35
+_ON_A_STAR = 1.5  # sigma: the median of the pixels round a flagged patch that lies on a source
+
+
+def sharpest_star(sigma: float, seen: float) -> float:
+    """The least that the pixels either side of a star's pixel are, as a share of it.
+
+    For a Gaussian their geometric mean is ``exp(-1 / (2 sigma**2))`` of it, at any pixel.
+    ``seen`` is the value that the sharper stars show.
+    """
+    gaussian = np.exp(-1 / (2 * _SHARPEST_CORE**2 * (sigma**2 + 1 / 12)))
+    return float(min(gaussian, 0.6 * seen, _MOST_SHARPNESS))
+
+
+def mask_cosmic_rays(field: Field, sharpest: float) -> Field:
+    """The field without the pixels that stand out of a row or column more than a star's can."""
+    signal, valid = field.signal.copy(), field.valid.copy()
+    row, column = np.nonzero((signal > 4 * field.noise) & valid)
+    value, noise = signal[row, column].astype(float), field.noise[row, column]
+    least = sharpest * (value - 2 * np.sqrt(noise**2 + field.count * value))
+    hit = np.zeros(len(row), bool)
+    for i, j in [(0, 1), (1, 0)]:
+        sides = [(row + s * i, column + s * j) for s in (-1, 1)]
+        sides = [(r.clip(0, len(signal) - 1), c.clip(0, signal.shape[1] - 1)) for r, c in sides]
+        # An unknown neighbour might be as bright as the pixel.
+        a, b = (np.where(valid[side], signal[side], value).clip(0) for side in sides)
+        a, b = (v + 2 * np.sqrt(noise**2 + field.count * (v + field.count)) for v in (a, b))
+        hit |= np.sqrt(a * b) < least
+    row, column = row[hit], column[hit]
+    signal[row, column], valid[row, column] = 0, False
+    doubted = field.noise.copy()
+    for i, j in [(0, 1), (0, -1), (1, 0), (-1, 0)]:
+        side = (row + i).clip(0, len(signal) - 1), (column + j).clip(0, signal.shape[1] - 1)
+        leak = np.minimum(_LEAK * value[hit], signal[side].clip(0))
+        doubted[side] = np.hypot(doubted[side], leak)
+    return replace(field, signal=signal, valid=valid, noise=doubted)
+
+
+def mask_doubtful(field: Field, doubtful: Mask) -> Field:
+    """The field without the flagged patches, but for those with light round them.
+
+    A cosmic ray ends abruptly, while a star whose core was flagged by mistake goes on.
+    """
+    labels, count = ndimage.label(doubtful, np.ones((3, 3), bool))
+    beside = ndimage.maximum_filter(labels, footprint=ndimage.generate_binary_structure(2, 1))
+    shore = (beside > 0) & ~doubtful & field.valid
+    is_lit = field.signal[shore] > _ON_A_STAR * field.noise[shore]
+    on_star = 2 * np.bincount(beside[shore], is_lit, count + 1) > np.bincount(
+        beside[shore], None, count + 1
+    )
+    valid = field.valid & ~(doubtful & ~on_star[labels])
+    return replace(field, signal=field.signal * valid, valid=valid)

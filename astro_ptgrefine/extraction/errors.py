@@ -1,0 +1,99 @@
+"""The final positions and their errors.
+
+The fit's covariance has the pixels' noise. To that is added what the fit itself cannot know: the
+errors of the neighbours, and whatever makes a source lopsided or look like a pair.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.arrays import Rows
+from ..core.sphere import Array
+from .fitting import HEIGHT, POSITION, Equations, Estimates, linearise, solve, stepped
+from .scene import Scene, Sources, batches
+from .shapes import ShapePrior
+
+_N_SKEWS = 4
+_LOPSIDED_CHI2 = 14  # which 1 in 140 symmetric sources reaches
+# A pair with a share q of its light at a distance d has its centre q d from the brighter star, and
+# gains the variance q (1 - q) d**2 along that line. This is their ratio for a usual q.
+_PAIR_OFFSET = 0.4
+_FLATTEST_GALAXY = 3  # ratio of axes
+
+
+@dataclass(frozen=True)
+class Measurements(Rows):
+    position: Array  # (n, 2): x and y
+    position_error: Array
+    height_error: Array
+    cover: Array  # the share of the information on its position that bad pixels and edges leave
+
+
+def measure(
+    scene: Scene, sources: Sources, prior: ShapePrior, correlation: float
+) -> tuple[Measurements, Estimates]:
+    """``correlation`` is the factor by which resampling raises the variance of a sum of pixels."""
+    rows, parts, fits = [], [], []
+    for batch in batches(sources):
+        some = sources.take(batch)
+        equations = linearise(scene, some)
+        step, _, estimates = solve(scene, some, prior, equations)
+        position = stepped(scene, some, step, estimates.overlap).position
+        variance = correlation * estimates.variance[:, 1:]
+        variance *= _lopsidedness(scene, some, prior, equations, correlation)[:, None]
+        variance += ((position - some.position) / 2) ** 2 * (estimates.change > 10)[:, None]
+        variance += _from_neighbours(equations, some, estimates)
+        variance += _as_a_pair(scene, estimates, prior, correlation)[:, None]
+        height_error = np.sqrt(correlation * estimates.variance[:, HEIGHT])
+        parts.append(Measurements(position, np.sqrt(variance), height_error, _cover(equations)))
+        rows.append(batch)
+        fits.append(estimates)
+    order = np.argsort(np.concatenate(rows))
+    return Measurements.stacked(parts).take(order), Estimates.stacked(fits).take(order)
+
+
+def _cover(equations: Equations) -> Array:
+    profile2 = equations.columns[:, HEIGHT] ** 2
+    seen = (profile2 * (equations.sky_variance < np.inf)).sum(axis=1)
+    return (seen / (profile2.sum(axis=1) + 1e-30)).astype(float)
+
+
+def _lopsidedness(
+    scene: Scene, sources: Sources, prior: ShapePrior, equations: Equations, correlation: float
+) -> Array:
+    """The factor on the variance, for sources whose third moments are not those of noise.
+
+    Whatever skews a source has about the same power in the first moments, which give its position.
+    """
+    discs = equations.discs
+    squares = discs.x**2, discs.y**2
+    skews = np.stack([s * slope for s in squares for slope in (discs.slope_x, discs.slope_y)], 1)
+    columns = np.concatenate([equations.columns, skews], axis=1)
+    vague = np.outer(sources.height**2 + 1e-20, np.full(_N_SKEWS, 100.0))
+    step, covariance, _ = solve(scene, sources, prior, equations._replace(columns=columns), vague)
+    skew, spread = step[:, -_N_SKEWS:, None], covariance[:, -_N_SKEWS:, -_N_SKEWS:]
+    chi2 = (skew * np.linalg.solve(spread, skew)).sum(axis=(1, 2)) / correlation
+    return 1 + np.clip(chi2 / _LOPSIDED_CHI2 - 1, 0, 1) * chi2 / _N_SKEWS
+
+
+def _from_neighbours(equations: Equations, sources: Sources, estimates: Estimates) -> Array:
+    """(n, 2): the square of the move that an error in the neighbours' light would give."""
+    slopes = equations.columns[:, POSITION]
+    weighted = slopes * equations.weight[:, None]
+    others = equations.light - equations.own
+    pull = (weighted @ others[..., None])[..., 0] / ((weighted * slopes).sum(axis=2) + 1e-30)
+    return (0.05 * pull / np.maximum(sources.height, 1e-20)[:, None]) ** 2 + estimates.variance[
+        :, 1:
+    ] * estimates.overlap[:, None]
+
+
+def _as_a_pair(scene: Scene, estimates: Estimates, prior: ShapePrior, correlation: float) -> Array:
+    """The variance to add for a source that is longer than a star, but hardly wider."""
+    s, e1, e2 = estimates.free_shape.T
+    e, noise = np.hypot(e1, e2), correlation * estimates.shape_variance + prior.scatter**2
+    longer, wider = np.expm1(2 * (s + e)), np.expm1(2 * (s - e)).clip(0)
+    chi2 = e**2 / noise[:, 1:].mean(axis=1)
+    sigma2 = (scene.psf.grid.detail / 2.355) ** 2
+    excess = (longer - _FLATTEST_GALAXY**2 * wider).clip(0)
+    return _PAIR_OFFSET * sigma2 * excess * np.minimum(excess, 1) * np.clip(chi2 / 10 - 1, 0, 1)

@@ -1,0 +1,244 @@
+"""Weighted least squares for each source, with its neighbours' light taken off.
+
+The unknowns are its height, position and shape, a plane for the sky, and under colour filters its
+tint. The shape has a prior with two parts: a narrow one for stars, and a wide one for all else. So
+a star keeps the PSF's shape, while a galaxy, a blend or a cosmic ray finds its own.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from ..core.arrays import Index, Rows
+from ..core.sphere import Array
+from .psf import Image, unstretch
+from .scene import Discs, Scene, Sources, batches, disc, light_of
+from .shapes import WIDE_PRIOR, ShapePrior
+
+HEIGHT, POSITION, SHAPE, SKY, TINT = 0, slice(1, 3), slice(3, 6), slice(6, 9), slice(9, 12)
+
+_OUTLIER_CHI2 = 25  # five sigma, where a pixel's weight is halved
+_MODEL_TOLERANCE = 0.1  # a pixel within this share of the model is never an outlier
+_TINT_SIGMA = 0.2  # stars' colours differ by about this much
+# The longest step, for which the model is still about linear: in details, in shape, and in height.
+_LONGEST_MOVE, _LARGEST_STRETCH, _LARGEST_GROWTH = 0.4, 0.3, 0.7
+_SIZE_RANGE, _MOST_ELLIPTICITY = (np.log(0.4), np.log(6)), np.log(8) / 2
+_SETTLED_CHI2, _SETTLED_CHANGE = 0.2, 2e-3  # a step is small by either
+_OVERLAP = 0.05  # a source with this share of other light must wait for its neighbours to settle
+_NEIGHBOUR_STEPS = 3
+
+
+class Equations(NamedTuple):
+    """The model of a batch, linear in its unknowns. Arrays are (sources, pixels) unless noted."""
+
+    discs: Discs
+    columns: Image  # (sources, unknowns, pixels); all but the height's and sky's are per height
+    residual: Image
+    weight: Image
+    own: Image  # each source's light
+    light: Image  # that of all
+    sky_variance: Image
+
+
+@dataclass(frozen=True)
+class Estimates(Rows):
+    """What a step tells besides the new values."""
+
+    variance: Array  # (n, 3): of the height, x and y
+    significance: Array  # the height over the noise that the sky gives it
+    free_shape: Array  # (n, 3): under the wide prior, less the stars' shape at that place
+    shape_variance: Array  # (n, 3): of that
+    unlike: Array  # the probability that it has not the stars' shape
+    overlap: Array  # the share of the light on it that is its neighbours'
+    change: Array  # the size of the step, over that of a settled one
+
+
+def linearise(scene: Scene, sources: Sources) -> Equations:
+    """For sources of one radius, which have been drawn."""
+    discs, radius = scene.discs(sources), int(sources.radius[0])
+    x, y, (across, up) = discs.x, discs.y, disc(radius)
+    slope_x, slope_y = -discs.tint * discs.slope_x, -discs.tint * discs.slope_y
+    xx, yy, xy = unstretch(sources.shape).astype(np.float32)[..., None]
+    columns = np.empty((len(sources), SKY.stop + len(discs.patterns), across.size), np.float32)
+    columns[:, HEIGHT] = discs.value * discs.tint
+    columns[:, 1], columns[:, 2] = xx * slope_x + xy * slope_y, xy * slope_x + yy * slope_y
+    along_x, along_y = x * slope_x, y * slope_y
+    columns[:, 3], columns[:, 4] = along_x + along_y, along_x - along_y
+    columns[:, 5] = x * slope_y + y * slope_x
+    columns[:, SKY] = plane = np.array([np.ones(across.size), across, up], np.float32)
+    for k, pattern in enumerate(discs.patterns):
+        columns[:, TINT.start + k] = pattern * discs.value
+
+    own, light = light_of(sources, discs), scene.light.take(discs.pixel)
+    sky_variance = np.where(discs.inside, scene.variance.take(discs.pixel), np.float32(np.inf))
+    sky_variance *= sources.clutter.astype(np.float32)[:, None]
+    variance = scene.pixel_variance(sky_variance, light, light - own)
+    residual = scene.signal.take(discs.pixel) - light - sources.sky.astype(np.float32) @ plane
+    is_good = sky_variance < np.inf
+    residual *= is_good
+    weight = _robustness(residual, variance + (_MODEL_TOLERANCE * light) ** 2) / variance
+    return Equations(discs, columns, residual, weight, own, light, sky_variance)
+
+
+def _robustness(residual: Image, variance: Image) -> Image:
+    """Near 1, but for outliers.
+
+    What the opposite pixel shares is no outlier but a wrong shape, which the fit must be let see.
+    """
+    shared = np.clip(2 * residual[:, ::-1], np.minimum(residual, 0), np.maximum(residual, 0))
+    excess = np.minimum((residual - shared) ** 2 / (_OUTLIER_CHI2 * variance), 1e9)
+    return 1 / (1 + excess * excess)
+
+
+def normal_equations(columns: Image, weight: Image, residual: Image) -> tuple[Array, Array]:
+    """``J W J.T`` and ``J W r`` for each source: (n, k, k) and (n, k)."""
+    weighted = columns * weight[:, None]
+    matrix, rhs = weighted @ columns.swapaxes(1, 2), weighted @ residual[..., None]
+    return matrix.astype(float), rhs[..., 0].astype(float)
+
+
+def solve(
+    scene: Scene,
+    sources: Sources,
+    prior: ShapePrior,
+    equations: Equations,
+    extra: Array | None = None,
+) -> tuple[Array, Array, Estimates]:
+    """The (n, k) step in the unknowns of the columns, its (n, k, k) covariance, and the rest.
+
+    The fit is made under the wide prior on the shape, which gives the shape a mean m and a
+    covariance C. Under the stars' prior, of covariance T, the result is that conditioned on a
+    measurement of zero with the error T. The odds of the two are the Savage-Dickey ratio,
+    ``N(m; C + T) / N(0; wide)``, and the results are mixed by them.
+
+    Parameters
+    ----------
+    extra : (n, some) ndarray, optional
+        The prior variances of further columns, which follow the usual ones.
+    """
+    matrix, rhs = normal_equations(equations.columns, equations.weight, equations.residual)
+    n, every = len(sources), np.arange(rhs.shape[1])
+    height2 = sources.height**2 + 1 / (matrix[:, HEIGHT, HEIGHT] + 1e-30)
+    height = np.sqrt(height2)[:, None]
+    # A little damping keeps the matrix regular in single precision, whatever pixels are missing.
+    precision = 1e-6 * matrix[:, every, every] + 1e-30
+    precision[:, POSITION] += (2 * scene.psf.grid.detail * height) ** -2.0
+    away = sources.shape - prior.at(sources.position)
+    precision[:, SHAPE] += (WIDE_PRIOR * height) ** -2.0
+    rhs[:, SHAPE] -= away / (WIDE_PRIOR**2 * height)
+    if scene.is_bayer:
+        precision[:, TINT] += (_TINT_SIGMA * height) ** -2.0
+        rhs[:, TINT] -= sources.tint / (_TINT_SIGMA**2 * height)
+    if extra is not None:
+        precision[:, -extra.shape[1] :] += 1 / extra
+    matrix[:, every, every] += precision
+    covariance = np.linalg.inv(matrix)
+    step = (covariance @ rhs[..., None])[..., 0]
+
+    free_shape = away + step[:, SHAPE] / height
+    spread = covariance[:, SHAPE, SHAPE] / height2[:, None, None]
+    inverse = np.linalg.inv(spread + np.diag(prior.scatter**2))
+    pull = (inverse @ free_shape[..., None])[..., 0]
+    narrowing = np.log(np.abs(np.linalg.det(inverse))) / 2 + np.log(WIDE_PRIOR).sum()
+    unlike = expit(prior.log_odds + (pull * free_shape).sum(axis=1) / 2 - narrowing)
+    lever = covariance[:, :, SHAPE] / height[..., None]
+    step -= (1 - unlike)[:, None] * (lever @ pull[..., None])[..., 0]
+    covariance -= (1 - unlike)[:, None, None] * (lever @ inverse @ lever.swapaxes(1, 2))
+
+    variance = np.abs(covariance[:, every, every])
+    first = slice(0, SHAPE.stop)
+    chi2 = (step[:, first] ** 2 * matrix[:, every, every][:, first]).sum(axis=1)
+    relative = np.abs(step[:, first] / height).max(axis=1)
+    estimates = Estimates(
+        np.column_stack([variance[:, HEIGHT], variance[:, POSITION] / height2[:, None]]),
+        _significance(sources, equations),
+        free_shape,
+        spread[:, range(3), range(3)].reshape(n, 3),
+        unlike,
+        _overlap(equations),
+        np.minimum(chi2 / _SETTLED_CHI2, relative / _SETTLED_CHANGE),
+    )
+    return step, covariance, estimates
+
+
+def _significance(sources: Sources, equations: Equations) -> Array:
+    """``height * sqrt(sum(w (p - mean p)**2))``, with the weights w of the sky alone."""
+    profile, weight = equations.columns[:, HEIGHT], 1 / equations.sky_variance
+    weighted = weight * profile
+    information = np.einsum("np,np->n", weighted, profile)
+    information -= weighted.sum(axis=1) ** 2 / (weight.sum(axis=1) + 1e-30)
+    return sources.height * np.sqrt(information.clip(0))
+
+
+def _overlap(equations: Equations) -> Array:
+    weighted = equations.weight * np.abs(equations.columns[:, HEIGHT])
+    own, every = (np.einsum("np,np->n", weighted, a) for a in (equations.own, equations.light))
+    return np.clip(1 - own / (np.abs(every) + 1e-30), 0, 1).astype(float)
+
+
+def stepped(scene: Scene, sources: Sources, step: Array, overlap: Array) -> Sources:
+    """After as much of a step as is safe. Sources that overlap all move at once, so each by less."""
+    height = np.maximum(sources.height, 1e-20)[:, None]
+    longest = np.maximum(_LONGEST_MOVE * scene.psf.grid.detail * np.exp(sources.shape[:, 0]), 0.4)
+    length = np.maximum.reduce(
+        [
+            np.hypot(*(step[:, POSITION] / height).T) / longest,
+            np.abs(step[:, SHAPE] / height).max(axis=1) / _LARGEST_STRETCH,
+            -step[:, HEIGHT] / height[:, 0] / _LARGEST_GROWTH,
+            1 + overlap / 2,
+        ]
+    )
+    step = step / length[:, None]
+    shape = sources.shape + step[:, SHAPE] / height
+    shape[:, 0] = shape[:, 0].clip(*_SIZE_RANGE)
+    shape[:, 1:] /= np.maximum(np.hypot(*shape[:, 1:].T) / _MOST_ELLIPTICITY, 1)[:, None]
+    edge = np.array(scene.signal.shape[::-1]) - 1
+    return replace(
+        sources,
+        position=np.clip(sources.position + step[:, POSITION] / height, -1, edge + 1),
+        height=sources.height + step[:, HEIGHT],
+        shape=shape,
+        sky=sources.sky + step[:, SKY],
+        tint=(sources.tint + step[:, TINT] / height).clip(-0.6, 0.6)
+        if scene.is_bayer
+        else sources.tint,
+    )
+
+
+def fit(
+    scene: Scene,
+    sources: Sources,
+    prior: ShapePrior,
+    n_steps: int,
+    rows: Index | None = None,
+    sky_sigma: float | None = None,
+) -> tuple[Sources, Estimates]:
+    """Fit these rows, or all, until they settle. The scene's light is kept in step.
+
+    The estimates are those of ``rows``. With a ``sky_sigma``, the discs grow with their sources.
+    """
+    rows = np.arange(len(sources)) if rows is None else rows
+    found = Estimates(
+        *(np.zeros((len(sources), *shape)) for shape in [(3,), (), (3,), (3,), (), (), ()])
+    )
+    active = rows
+    for number in range(1, n_steps + 1):
+        moving = sources.take(active)
+        for batch in batches(moving):
+            old = moving.take(batch)
+            equations = linearise(scene, old)
+            step, _, estimates = solve(scene, old, prior, equations)
+            new = stepped(scene, old, step, estimates.overlap)
+            new = scene.with_radii(new, sky_sigma) if sky_sigma else new
+            scene.add(equations.discs, -equations.own)
+            scene.draw(new)
+            sources = sources.with_rows(active[batch], new)
+            for name, values in vars(estimates).items():
+                getattr(found, name)[active[batch]] = values
+        waits = (found.overlap[active] > _OVERLAP) & (number < _NEIGHBOUR_STEPS)
+        active = active[waits | (found.change[active] > 1)]
+        if not active.size:
+            break
+    return sources, found.take(rows)

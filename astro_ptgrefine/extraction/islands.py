@@ -1,0 +1,206 @@
+"""A first look at a frame's stars, among cosmic rays, hot pixels and galaxies.
+
+The *island* of a peak is the connected area above a third of its height. It holds a whole ring or
+trail, so it gives the size of a star of any shape. Stars all have one size, and so they outvote
+galaxies and blends, which do not.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from astropy.stats import gaussian_fwhm_to_sigma
+from scipy import ndimage
+
+from ..core.arrays import Mask, Rows
+from ..core.sphere import Array
+from .peaks import local_maxima
+from .psf import Image
+from .sky import Field
+
+DEFAULT_FWHM = 2.5
+GUESS_RANGE = 1.6  # the factor by which a given FWHM may be off
+
+_LEVEL = 1 / 3
+_LEVEL_VARIANCE = 0.33  # of a Gaussian's light above that level, over that of all of it
+_MOST_PEAKS = 100
+_LEAST_CONTRAST = 7  # sigma, of a peak in the smoothed image
+_BLURS = 0.7, 2.0, 5.0  # pixels: the wider ones are tried if the first shows few islands
+_FEW_ISLANDS = 3
+_STAMP_RADII = 7, 14, 28, 56
+_TOLERANCE = 0.08  # the scatter in the logarithm of the stars' sizes
+_WIDEST_COSMIC_RAY = 1.4  # FWHM
+_LEAST_LIGHT = 0.03  # of a star's peak, on each of its four sides
+_NARROWEST = 0.22  # sigma
+
+
+@dataclass(frozen=True)
+class Islands(Rows):
+    position: Array  # (n, 2): x and y
+    height: Array
+    moments: Array  # (n, 2, 2): the covariance of the like Gaussian, without the pixels' own
+    thickness: Array  # the FWHM of a star, or that across a ring or a trail
+    extent: Array  # the distance to the furthest pixel
+    contrast: Array  # the height over the noise, after smoothing
+    sharpness: Array  # the pixels either side of the peak, as a share of it
+
+    @property
+    def sigmas(self) -> Array:
+        """(n, 2): along the minor and the major axis."""
+        return np.sqrt(np.linalg.eigvalsh(self.moments))
+
+    @property
+    def size(self) -> Array:
+        return np.sqrt(self.sigmas.prod(axis=1))
+
+    @property
+    def shape(self) -> Array:
+        """(n, 3): of the contour at half the peak; see psf.py."""
+        variance, axes = np.linalg.eigh(self.moments)
+        logs = (axes * np.log(2 * np.log(2) * variance)[:, None] / 2) @ axes.swapaxes(1, 2)
+        xx, yy, xy = logs[:, 0, 0], logs[:, 1, 1], logs[:, 0, 1]
+        return np.column_stack([(xx + yy) / 2, (xx - yy) / 2, xy])
+
+
+def find_stars(field: Field, fwhm: float | None) -> Islands:
+    """The islands that are stars, best first. ``fwhm`` confines their size."""
+    blunt, found = _blunted(field), []
+    for blur in _BLURS:
+        found.append(_islands(field, blunt, blur))
+        if len(found[-1]) >= _FEW_ISLANDS:
+            break
+    islands = max(found, key=len)
+    if fwhm:
+        ratio = islands.size / (fwhm * gaussian_fwhm_to_sigma)
+        islands = islands.take(np.abs(np.log(ratio)) < np.log(GUESS_RANGE))
+    if len(islands) < (_FEW_ISLANDS if fwhm else 1):
+        return islands.take(np.zeros(0, np.intp))
+    stars = islands.take(_stellar_locus(islands))
+    return stars.take(np.argsort(-stars.contrast))
+
+
+def _stellar_locus(islands: Islands) -> Mask:
+    """Those of the commonest shape if that stands out, and otherwise of the narrowest."""
+    shape, size = islands.shape, islands.size
+    error2 = _TOLERANCE**2 + (1.5 / islands.contrast) ** 2
+    difference = (shape - shape[:, None]) ** 2 @ [1, 0.5, 0.5]
+    distance = np.sqrt(2 * difference / (error2 + error2[:, None]))
+    # A cosmic ray whose charge has spread looks like a star about one pixel wide.
+    across = islands.sigmas[:, 0] / gaussian_fwhm_to_sigma
+    weight = np.log(islands.contrast / 3) * np.clip((across - 0.9) / 0.9, 0.1, 1) ** 3
+    density = np.exp(-(distance**2) / 2) @ weight
+    winner = density.argmax()
+    if weight @ (distance[winner] < 1.5) < 0.55 * (weight @ (distance[winner] < 6)):
+        # A broad hump is galaxies, and none of them is narrower than a star.
+        backed = np.sum(distance < 1.5, axis=1) >= min(3, 1 + len(islands) // 8)
+        backed &= across > _WIDEST_COSMIC_RAY
+        if backed.any():
+            edge = np.where(backed, size, np.inf).argmin()
+            winner = np.argmax(density * (distance[edge] < 2))
+    return distance[winner] < 2
+
+
+def _blunted(field: Field) -> Image:
+    """Without the sharp peaks, a clump of which would pass for a wide star once smoothed."""
+    signal, width = field.signal.copy(), field.signal.shape[1]
+    flat, noise = signal.ravel(), field.noise.ravel()
+    pixel = np.flatnonzero(flat > 3 * noise)
+    a, b, c, d = (flat.take(pixel + step, mode="clip") for step in (1, -1, width, -width))
+    sides = np.minimum(a + b, c + d).clip(0)
+    flat[pixel] = np.minimum(flat[pixel], 1.5 * sides + 3 * noise[pixel])
+    return signal
+
+
+def _islands(field: Field, blunt: Image, blur: float) -> Islands:
+    smooth = ndimage.gaussian_filter(blunt, blur, truncate=2.5)
+    gain = np.sqrt(4 * np.pi) * blur  # in the ratio of signal to noise
+    row, column = local_maxima(smooth, smooth * gain > _LEAST_CONTRAST * field.noise)
+    noise, peak = field.noise[row, column], field.signal[row, column]
+    sides = np.array(
+        [field.signal[row + i, column + j] for i, j in [(0, 1), (0, -1), (1, 0), (-1, 0)]]
+    )
+    sides = sides.clip(0)
+    lit = (sides.min(axis=0) + noise) / np.maximum(np.maximum(peak, sides.max(axis=0)), noise)
+    # Not simply the highest peaks: hot pixels that leak into their neighbours could fill the list.
+    merit = smooth[row, column] / noise * np.minimum(lit, 0.3) ** 2
+    merit *= (lit > _LEAST_LIGHT) & ((sides.min(axis=0) > 1.5 * noise) | (blur > _BLURS[0]))
+    sharpness = np.sqrt(np.minimum(sides[0] * sides[1], sides[2] * sides[3])) / np.maximum(
+        peak, noise
+    )
+
+    claimed, rows, tried = np.zeros(smooth.shape, bool), [], 0
+    for k in np.argsort(-merit)[: np.count_nonzero(merit)].tolist():
+        if claimed[row[k], column[k]]:
+            continue
+        if island := _measure(field, smooth, blur, claimed, int(row[k]), int(column[k])):
+            *measures, rise = island
+            if (contrast := rise * gain / noise[k]) > _LEAST_CONTRAST:
+                rows.append((*measures, contrast, sharpness[k]))
+        if (tried := tried + 1) == _MOST_PEAKS:
+            break
+    shapes = [(2,), (), (2, 2), (), (), (), ()]
+    return Islands(*(np.reshape([r[k] for r in rows], (-1, *s)) for k, s in enumerate(shapes)))
+
+
+def _measure(
+    field: Field, smooth: Image, blur: float, claimed: Mask, row: int, column: int
+) -> tuple[Array, float, Array, float, float, float] | None:
+    """The first five fields of `Islands` and the rise in ``smooth``; None if it is no lone, whole peak."""
+    for radius in _STAMP_RADII:
+        top, left = max(row - radius, 0), max(column - radius, 0)
+        box = np.s_[top : row + radius + 1, left : column + radius + 1]
+        stamp = smooth[box]
+        rim = np.sort(np.concatenate([stamp[0], stamp[-1], stamp[:, 0], stamp[:, -1]]))
+        sky = rim[rim.size // 2]
+        rise = stamp[row - top, column - left] - sky
+        if rise <= 0:
+            return None
+        labels = ndimage.label(stamp > sky + _LEVEL * rise, np.ones((3, 3), bool))[0]
+        island = labels == labels[row - top, column - left]
+        y, x = np.nonzero(island)
+        if max(np.abs(y - (row - top)).max(), np.abs(x - (column - left)).max()) <= 0.6 * radius:
+            break
+    else:
+        return None
+    is_lone = not claimed[box][island].any() and stamp[island].max() - sky < 1.5 * rise
+    claimed[box] |= island
+    at_edge = 0 in (y.min(), x.min()) or y.max() + 1 == len(stamp) or x.max() + 1 == stamp.shape[1]
+    valid = field.valid[box]
+    if not is_lone or at_edge or not valid[row - top, column - left] or valid[island].mean() < 0.9:
+        return None
+
+    weight, places = stamp[island] - sky - _LEVEL * rise, np.array([x, y], float)
+    centre = places @ weight / weight.sum()
+    away = places - centre[:, None]
+    window = (away * weight) @ away.T / (weight.sum() * _LEVEL_VARIANCE) + 0.4 * np.eye(2)
+    light = np.where(valid, field.signal[box], stamp) - sky
+    if (found := _windowed_moments(light, centre, window)) is None:
+        return None
+    # The area over half the length of the shore is the width of a strip, or the radius of a disc.
+    shore = (
+        (np.sum(island[1:] != island[:-1]) + np.sum(island[:, 1:] != island[:, :-1])) * np.pi / 4
+    )
+    across = np.sqrt(max((3.2 * x.size / shore) ** 2 - (blur / gaussian_fwhm_to_sigma) ** 2, 1))
+    minor = np.sqrt(np.linalg.eigvalsh(found[1])[0] + 1 / 12) / gaussian_fwhm_to_sigma
+    extent, height = float(np.hypot(*away).max()), float(light[island].max())
+    return found[0] + [left, top], height, found[1], min(across, minor), extent, rise
+
+
+def _windowed_moments(light: Array, centre: Array, window: Array) -> tuple[Array, Array] | None:
+    """The centre and covariance C of the Gaussian that has these moments under a Gaussian window.
+
+    With the window's covariance W, the light has the covariance ``M = inv(inv(C) + inv(W))``.
+    """
+    y, x = np.indices(light.shape).reshape(2, -1)
+    away, inverse = np.array([x, y]) - centre[:, None], np.linalg.inv(window)
+    weight = light.ravel() * np.exp(-((inverse @ away) * away).sum(axis=0) / 2)
+    if not (summed := weight.sum()) > 0:
+        return None
+    mean = away @ weight / summed
+    moments = (away * weight) @ away.T / summed - np.outer(mean, mean)
+    if np.linalg.eigvalsh(moments)[0] < 0.02:
+        return None
+    precision, axes = np.linalg.eigh(np.linalg.inv(moments) - inverse)
+    if precision[0] < 0.1 * np.linalg.eigvalsh(inverse)[0]:
+        return None
+    variance = np.maximum(1 / precision - 1 / 12, _NARROWEST**2)
+    return centre + mean, (axes * variance) @ axes.T

@@ -1,0 +1,241 @@
+"""Learning a frame's PSF, and the noise of starlight, from its best stars.
+
+The stars are cut out, less their neighbours, and laid in a column as a small scene of their own.
+Then the PSF and the stars are fitted in turn: first a Moffat profile, and then a spline on top.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+
+from ..core.sphere import Array
+from .fitting import (
+    HEIGHT,
+    SHAPE,
+    Equations,
+    fit,
+    linearise,
+    normal_equations,
+)
+from .psf import PSF, Grid, moffat
+from .scene import LightNoise, Scene, Sources
+from .shapes import ShapePrior
+from .spline import fit_spline
+
+_MARGIN = 3  # pixels that a star may move within its stamp
+_WINGS_RANGE = 0.002, 0.7  # from a Gaussian to beta = 1.4
+_SMOOTH_ROUGHNESS = 0.05  # how far a Moffat profile is trusted before the spline is fitted
+_POOR_FIT = 0.25  # the misfit past which a Moffat profile would only lead the stars astray
+_SMOOTH_ROUNDS, _SPLINE_ROUNDS = 4, 4
+_SETTLED = 0.004  # a change of the PSF, over its peak
+_WITNESSES = 7  # the highest stars, whose median residual shows where the PSF is still wrong
+_LEAST_ROUGHNESS = 0.001
+_OUTLIER_CHI2 = 12
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """The parameters of `moffat`."""
+
+    shape: Array
+    wings: float
+
+    def psf(self, grid: Grid) -> PSF:
+        return PSF(grid, moffat(grid, self.shape, self.wings))
+
+
+class Learned(NamedTuple):
+    smooth: Smooth
+    psf: PSF
+    noise: LightNoise
+    stars: Sources  # as they fit that PSF
+    misfit: float  # the rms residual of a bright star, beyond its noise, over its rms light
+
+
+def learn_psf(
+    scene: Scene, stars: Sources, smooth: Smooth, *, fixed_gain: bool, is_first: bool
+) -> Learned:
+    """``stars`` have been drawn in the ``scene``, and the best come first."""
+    grid = scene.psf.grid
+    small, moved, shift = _cut_out(scene, stars)
+    # A star's shape is held where it is, which the prior then takes for that of the place.
+    moved = replace(moved, shape=np.zeros_like(moved.shape))
+    noise = small.noise
+    small.noise = noise._replace(roughness=max(noise.roughness, _SMOOTH_ROUGHNESS))
+    for _ in range(_SMOOTH_ROUNDS if is_first else 2):
+        _redraw(small, smooth.psf(grid), moved)
+        smooth, change, misfit = _smooth_step(small, moved, smooth)
+        moved = _refit(small, smooth.psf(grid), moved, hold=misfit > _POOR_FIT or not is_first)
+        if change < 5 * _SETTLED:
+            break
+
+    base = small.psf
+    small.noise = noise
+    for number in range(_SPLINE_ROUNDS):
+        before = small.psf.values
+        correction = fit_spline(grid, base.values, *_stamps(small, moved, base))
+        moved = _refit(small, PSF(grid, base.values + correction), moved)
+        small.noise, misfit = _light_noise(small, moved, fixed_gain)
+        if number and np.abs(small.psf.values - before).max() < _SETTLED:
+            break
+    stars = replace(moved, position=moved.position - shift, radius=stars.radius)
+    return Learned(smooth, small.psf, small.noise, stars, misfit)
+
+
+def _cut_out(scene: Scene, stars: Sources) -> tuple[Scene, Sources, Array]:
+    """The small scene, its stars, and the (n, 2) shift that took them there."""
+    half = scene.psf.grid.radius + _MARGIN
+    side, middle = 2 * half + 2, np.rint(stars.position).astype(np.intp)
+    corner = (middle - half) // 2 * 2  # even, so that the colour filters stay in step
+    shift = np.column_stack([0 * middle[:, 0], side * np.arange(len(stars))]) - corner
+    x, y = np.moveaxis(corner[:, :, None] + np.arange(side), 1, 0)
+    height, width = scene.signal.shape
+    inside = ((y >= 0) & (y < height))[:, :, None] & ((x >= 0) & (x < width))[:, None]
+    pixel = (y.clip(0, height - 1)[:, :, None] * width + x.clip(0, width - 1)[:, None]).reshape(
+        -1, side
+    )
+
+    signal, sky, light = (a.take(pixel) for a in (scene.signal, scene.variance, scene.light))
+    small = Scene(signal, sky, scene.psf, scene.noise, scene.is_bayer)
+    moved = replace(stars, position=stars.position + shift)
+    radius = np.full(len(stars), scene.psf.grid.radius)
+    small.draw(replace(moved, radius=np.minimum(stars.radius, radius)))
+    others = np.maximum(light - small.light, 0)
+    small.signal = signal - others
+    variance = scene.pixel_variance(sky, others, others)
+    small.variance = np.where(inside.reshape(-1, side), variance, np.float32(np.inf))
+    return small, replace(moved, radius=radius), shift
+
+
+def _redraw(scene: Scene, psf: PSF, stars: Sources) -> None:
+    scene.psf, scene.light = psf, np.zeros_like(scene.light)
+    scene.draw(stars)
+
+
+def _refit(scene: Scene, psf: PSF, stars: Sources, hold: bool = False) -> Sources:
+    """The stars under a new PSF. If ``hold``, only their heights and skies change."""
+    _redraw(scene, psf, stars)
+    new = fit(scene, stars, ShapePrior.fixed(), 2)[0]
+    side = scene.signal.shape[1]
+    middle = side / 2 - 1 + np.outer(np.arange(len(stars)), [0, side])
+    position = stars.position if hold else new.position.clip(middle - _MARGIN + 1, middle + _MARGIN)
+    new = replace(new, position=position, shape=stars.shape)
+    if (position != new.position).any() or hold:
+        _redraw(scene, psf, new)
+    return new
+
+
+def _without_shape(equations: Equations) -> Array:
+    return np.delete(equations.columns, SHAPE, axis=1)
+
+
+def _smooth_step(scene: Scene, stars: Sources, smooth: Smooth) -> tuple[Smooth, float, float]:
+    """A Gauss-Newton step, with each star's own unknowns eliminated. Also its size, and the misfit."""
+    equations, grid, nudge = linearise(scene, stars), scene.psf.grid, 0.02
+    discs, values = equations.discs, np.append(smooth.shape, smooth.wings)
+    slopes = []
+    for nudged in values + nudge * np.eye(4):
+        other = Smooth(nudged[:3], nudged[3]).psf(grid).at(discs.x, discs.y)[0]
+        slopes.append((other - discs.value) / nudge * discs.tint * stars.height[:, None])
+    columns = np.concatenate([np.stack(slopes, 1, dtype=np.float32), _without_shape(equations)], 1)
+    matrix, rhs = normal_equations(columns, equations.weight, equations.residual)
+    through = matrix[:, :4, 4:] @ _inverse(matrix[:, 4:, 4:])
+    rhs = rhs[:, :4] - (through @ rhs[:, 4:, None])[..., 0]
+    matrix = matrix[:, :4, :4] - through @ matrix[:, 4:, :4]
+
+    # A galaxy or a blend asks for a step of its own, and is weighed down by how far off that is.
+    step, vote, damping = np.zeros(4), np.ones(len(stars)), np.diag([10.0, 10, 10, 30])
+    for _ in range(3):
+        summed = np.einsum("n,nij->ij", vote, matrix) + damping
+        step = np.linalg.solve(summed, vote @ rhs)
+        if not _WINGS_RANGE[0] <= smooth.wings + step[3] <= _WINGS_RANGE[1]:
+            step[3] = np.clip(smooth.wings + step[3], *_WINGS_RANGE) - smooth.wings
+            step[:3] = np.linalg.solve(summed[:3, :3], (vote @ rhs - summed[3] * step[3])[:3])
+        wish = rhs - matrix @ step
+        chi2 = np.einsum("ni,nij,nj->n", wish, np.linalg.inv(matrix + damping), wish)
+        vote = 1 / (1 + np.abs(chi2) / (2 * max(np.median(chi2), 4)))
+    step /= max(np.abs(step).max() / 0.3, 1)
+    values += step
+    values[0] = np.clip(values[0], np.log(0.2), np.log(grid.radius / 2))
+    return Smooth(values[:3], float(values[3])), float(np.abs(step).max()), _misfit(equations)
+
+
+def _inverse(matrix: Array) -> Array:
+    diagonal = np.einsum("nii->ni", matrix)
+    return np.linalg.inv(matrix + (1e-6 * diagonal + 1e-30)[:, None] * np.eye(matrix.shape[1]))
+
+
+def _misfit(equations: Equations) -> float:
+    """The median over the highest stars."""
+    is_good = equations.sky_variance < np.inf
+    focus = np.abs(equations.columns[:, HEIGHT]) ** 0.5 * is_good
+    excess = (focus * (equations.residual**2 - np.where(is_good, equations.sky_variance, 0))).sum(1)
+    light2 = (focus * equations.own**2).sum(axis=1) + 1e-30
+    highest = np.argsort(-light2)[:_WITNESSES]
+    return float(np.sqrt(np.median(excess[highest] / light2[highest]).clip(0)))
+
+
+def _stamps(scene: Scene, stars: Sources, base: PSF) -> tuple[Array, Array, Array]:
+    """The offsets, residuals and weights that `fit_spline` takes."""
+    n, side = len(stars), scene.signal.shape[1]
+    place = stars.position - np.outer(np.arange(n), [0, side])
+    offsets = np.arange(side) - place[:, :, None]
+    x, y = np.broadcast_arrays(
+        offsets[:, 0, None].astype("f4"), offsets[:, 1, :, None].astype("f4")
+    )
+    steps = np.arange(side) - np.rint(place)[:, :, None]
+    level, slope_x, slope_y = stars.sky.T[:, :, None, None]
+    sky = level + slope_x * steps[:, 0, None] + slope_y * steps[:, 1, :, None]
+    height = np.maximum(stars.height, 1e-9)[:, None, None]
+
+    variance = scene.variance.reshape(n, side, side) * stars.clutter[:, None, None]
+    light = scene.light.reshape(n, side, side)
+    variance = scene.pixel_variance(variance, light, np.float32(0)) / height**2
+    residual = ((scene.signal - scene.light).reshape(n, side, side) - sky) / height
+    is_good = (variance < np.inf) & (np.hypot(x, y) < scene.psf.grid.radius)
+    residual *= is_good
+
+    # Where most of the highest stars miss, it is the PSF that is wrong, and not a pixel.
+    if n >= 3:
+        highest = np.argsort(-stars.height)[: 2 * _WITNESSES]
+        seen = is_good[highest] & (np.cumsum(is_good[highest], axis=0) <= _WITNESSES)
+        misses = np.sort(np.where(seen, residual[highest] ** 2, np.inf), axis=0)
+        median = np.take_along_axis(misses, np.maximum(seen.sum(axis=0) - 1, 0)[None] // 2, 0)
+        variance = variance + np.where(median < np.inf, median, 0)
+        variance = variance * (1 + (residual**2 / (_OUTLIER_CHI2 * variance)) ** 2)
+    correction = scene.psf.at(x, y)[0] - base.at(x, y)[0]
+    return offsets, residual + correction, is_good / variance
+
+
+def _light_noise(scene: Scene, stars: Sources, fixed_gain: bool) -> tuple[LightNoise, float]:
+    """Regress the squared residuals on 1, L and L**2. Also returns the misfit.
+
+    A residual has only ``1 - leverage`` of its pixel's variance, as the fit takes up the rest.
+    """
+    equations = linearise(scene, stars)
+    columns, weight = _without_shape(equations), equations.weight
+    inverse = _inverse(normal_equations(columns, weight, equations.residual)[0])
+    leverage = ((inverse.astype(np.float32) @ columns) * columns).sum(axis=1) * weight
+    sky = equations.sky_variance / stars.clutter[:, None]
+    star, pixel = np.nonzero((equations.own**2 > 0.25 * sky) & (leverage < 0.9))
+    if star.size < 10:
+        return scene.noise, 0.0
+    light, sky = equations.own[star, pixel].astype(float), sky[star, pixel]
+    square = equations.residual[star, pixel].astype(float) ** 2 / (1 - leverage[star, pixel])
+
+    per_light, roughness = scene.noise
+    terms = np.column_stack([sky, light * (not fixed_gain), light**2])
+    known, sizes = sky + fixed_gain * per_light * light, np.array([0, per_light, roughness**2])
+    for _ in range(5):
+        variance = known + terms @ sizes
+        chi2 = np.minimum(square / variance, _OUTLIER_CHI2)
+        # A star that fits far worse than the others is a blend, and tells nothing of the noise.
+        of_star = (np.bincount(star, chi2) + 5) / (np.bincount(star) + 5)
+        vote = 1 / (1 + (of_star[star] / (2 * np.median(of_star[np.unique(star)]))) ** 4)
+        rows = terms * (np.sqrt(vote) / variance)[:, None]
+        scale = np.linalg.norm(rows, axis=0) + 1e-30
+        sizes = nnls(rows / scale, (chi2 - known / variance) * np.sqrt(vote))[0] / scale
+    roughness = max(float(np.sqrt(sizes[2])), _LEAST_ROUGHNESS)
+    return LightNoise(per_light if fixed_gain else float(sizes[1]), roughness), _misfit(equations)

@@ -1,0 +1,133 @@
+"""A frame's effective PSF: what a pixel records at any offset from a star (Anderson & King 2000).
+
+A *shape* is three numbers (s, e1, e2), the matrix logarithm ``[[s + e1, e2], [e2, s - e1]]`` of a
+stretch. So ``exp(s)`` is a factor in size, and ``exp(2 |e|)`` the ratio of the axes.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from ..core.sphere import Array
+
+Image = NDArray[np.float32]
+
+# Nodes of the table across the finest detail. A first-order step from the nearest is then right to
+# 0.2% of the peak.
+_NODES_PER_DETAIL, _MOST_OVERSAMPLING, _MOST_NODES = 24, 15, 350
+_CORE_LEVEL = 0.1  # of the peak
+# A fit reaches this many details beyond the core. A free slope of the sky then costs 3% in error.
+_SKY_MARGIN = 1.3
+_PIXEL_WIDTH2 = 0.5  # what a pixel's area adds to the square of a FWHM
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The offsets at which a PSF is tabulated."""
+
+    radius: int  # pixels, beyond which it is zero
+    detail: float  # pixels: the FWHM of a star, or the thickness of a ring or a trail
+
+    @cached_property
+    def oversampling(self) -> int:
+        """Nodes to a pixel. It is odd, so that a pixel's area is centred on a node."""
+        most = min(_MOST_OVERSAMPLING, _MOST_NODES / self.radius)
+        return int(min(_NODES_PER_DETAIL / self.detail, most)) | 1
+
+    @cached_property
+    def offsets(self) -> Array:
+        """(nodes,): along either axis."""
+        half = self.radius * self.oversampling
+        return np.arange(-half, half + 1) / self.oversampling
+
+    @cached_property
+    def distance(self) -> Array:
+        """(nodes, nodes)"""
+        return np.hypot(self.offsets, self.offsets[:, None])
+
+
+@dataclass(frozen=True)
+class PSF:
+    grid: Grid
+    values: Array  # (nodes, nodes), with a peak of about 1
+
+    @cached_property
+    def _table(self) -> Image:
+        """(nodes**2, 3): the value, and its slopes in x and y. The border is zero."""
+        slope_y, slope_x = np.gradient(self.values, 1 / self.grid.oversampling)
+        table = np.stack([self.values, slope_x, slope_y], axis=-1, dtype=np.float32)
+        table[[0, -1]] = table[:, [0, -1]] = 0
+        return table.reshape(-1, 3)
+
+    def at(self, x: Image, y: Image) -> tuple[Image, Image, Image]:
+        """The value and its slopes in x and y, at these offsets from a star."""
+        step, half = np.float32(self.grid.oversampling), self.grid.offsets.size // 2
+        i, j = (np.rint(offset * step).clip(-half, half) for offset in (y, x))
+        node = (i * (2 * half + 1) + j).astype(np.intp) + len(self._table) // 2
+        value, slope_x, slope_y = np.moveaxis(self._table.take(node, 0), -1, 0)
+        return value + slope_x * (x - j / step) + slope_y * (y - i / step), slope_x, slope_y
+
+    @property
+    def on_pixels(self) -> Array:
+        """A star at the middle of a pixel."""
+        return self.values[:: self.grid.oversampling, :: self.grid.oversampling]
+
+    @cached_property
+    def area(self) -> float:
+        """The flux of a star of height 1."""
+        return float(self.values.sum()) / self.grid.oversampling**2
+
+    @cached_property
+    def envelope(self) -> Array:
+        """(radius + 1,): the largest value at or beyond each whole distance."""
+        highest = np.zeros(2 * self.grid.radius + 1)
+        np.maximum.at(highest, self.grid.distance.astype(np.intp).ravel(), self.values.ravel())
+        return np.maximum.accumulate(highest[::-1])[::-1][: self.grid.radius + 1]
+
+    @cached_property
+    def fit_radius(self) -> float:
+        """The least radius of pixels to fit."""
+        core = np.sum(self.envelope > _CORE_LEVEL * self.envelope[0])
+        return float(min(core + max(_SKY_MARGIN * self.grid.detail, 2), self.grid.radius))
+
+    @cached_property
+    def widths(self) -> tuple[float, float]:
+        """The FWHM along the major and the minor axis, before pixels sample the light.
+
+        They are those of the ellipse with the second moments of the area above half the peak.
+        """
+        # A soft edge, one node wide, keeps the coarseness of the table out of the result.
+        edge = np.hypot(*np.gradient(self.values)) + 1e-9
+        weight = np.clip((self.values - self.values.max() / 2) / edge + 0.5, 0, 1)
+        y, x = self.grid.offsets[np.array(np.nonzero(weight))]
+        moments = np.cov(x, y, aweights=weight[weight > 0], ddof=0)
+        minor, major = np.sqrt(np.maximum(16 * np.linalg.eigvalsh(moments) - _PIXEL_WIDTH2, 0.25))
+        return float(major), float(minor)
+
+
+def unstretch(shape: Array) -> Array:
+    """(3, ...): the xx, yy and xy of the inverse stretch, for (..., 3) shapes."""
+    s, e1, e2 = np.moveaxis(shape, -1, 0)
+    e = np.hypot(e1, e2) + 1e-12
+    even, odd = np.cosh(e), np.sinh(e) / e
+    return np.exp(-s) * np.array([even - odd * e1, even + odd * e1, -odd * e2])
+
+
+def moffat(grid: Grid, shape: Array, wings: float) -> Array:
+    """The smooth model, averaged over a pixel's area and lowered to meet zero at the grid's radius.
+
+    It is ``(1 + (2**wings - 1) * r**2) ** (-1 / wings)``, where ``shape`` stretches the circle
+    r = 1 to the contour at half the peak. ``wings`` is 1 / beta, and near 0 gives a Gaussian.
+    """
+    xx, yy, xy = unstretch(shape)
+    x, y = grid.offsets.astype(np.float32), grid.offsets.astype(np.float32)[:, None]
+    a, b, c = np.float32([xx**2 + xy**2, 2 * xy * (xx + yy), yy**2 + xy**2]) * np.float32(
+        2**wings - 1
+    )
+    values = np.exp(np.log1p(a * x * x + b * x * y + c * y * y) * np.float32(-1 / wings))
+    values = ndimage.uniform_filter(values, grid.oversampling, float, mode="nearest")
+    rim = values[grid.distance >= grid.radius - 0.5].max()
+    return np.maximum(values - rim, 0) / max(values.max() - rim, 1e-9)

@@ -1,0 +1,117 @@
+"""What the smooth model of a PSF misses, as a cubic B-spline fitted to the stars' residuals.
+
+Each coefficient has a normal prior whose variance is the excess power of the residuals near its
+knot. So the spline follows rings, trails and spikes, and is zero where the model is good enough.
+
+The even part, which is symmetric through the centre, is always fitted. It cannot move a star. The
+odd part is added only if the stars agree on it, and without what a shift of the even part would
+give. So the centre of a lopsided star is where the symmetric part of its image fits best.
+"""
+
+import numpy as np
+from scipy import ndimage
+from scipy.linalg import cho_solve_banded, cholesky_banded
+
+from ..core.sphere import Array
+from .psf import Grid
+
+_KNOTS_PER_DETAIL, _CLOSEST_KNOTS, _MOST_KNOTS = 3.0, 0.5, 30  # the last from the centre outwards
+_POWER_SMOOTHING = 1.5  # knots: about five independent values
+_CHANCE_POWER = 2.5  # times that of noise, which five values seldom reach
+_SHARPENING = 4  # the variance of a coefficient over that of the smoothed residual that it gives
+# The odd residuals of the best stars must correlate by this many sigma. Each has about this many
+# independent values.
+_ODD_SIGMAS, _ODD_VALUES, _ODD_WITNESSES = 3.5, 20, 12
+
+
+def fit_spline(grid: Grid, base: Array, offsets: Array, residual: Array, weight: Array) -> Array:
+    """The (nodes, nodes) correction to a smooth model.
+
+    Parameters
+    ----------
+    base : (nodes, nodes) ndarray
+    offsets : (stars, 2, side) ndarray
+        Of the columns and the rows of each star's stamp, from the star.
+    residual, weight : (stars, side, side) ndarray
+        From the smooth model and over the star's height, and its inverse variance. The best stars
+        come first.
+    """
+    spacing = max(grid.detail / _KNOTS_PER_DETAIL, _CLOSEST_KNOTS, grid.radius / _MOST_KNOTS)
+    half = int(grid.radius / spacing)
+    along_x, along_y = (_basis(offsets[:, k] / spacing, half) for k in (0, 1))
+
+    def at_knots(stamps: Array, power: int = 1) -> Array:
+        return along_y.swapaxes(1, 2) ** power @ stamps @ along_x**power
+
+    pulls = at_knots(weight * residual)
+    cover, own = (_even(at_knots(weight, power).sum(axis=0)) + 1e-30 for power in (1, 2))
+    summed = pulls.sum(axis=0)
+    parts = [_even(summed)]
+    if _agree_on_odd_part(pulls[:_ODD_WITNESSES] / np.sqrt(own)):
+        parts.append(2 * summed - parts[0])
+
+    band, tables = None, [np.zeros_like(base)] * 2
+    to_nodes = _basis(grid.offsets / spacing, half)
+    taper = np.clip((grid.radius - grid.distance) / (2 * spacing), 0, 1)
+    for k, pull in enumerate(parts):
+        power = ndimage.gaussian_filter(pull**2 / own, _POWER_SMOOTHING)
+        if power.max() > _CHANCE_POWER:
+            variance = _SHARPENING * (power - _CHANCE_POWER).clip(0) * own / cover**2
+            band = _normal_band(along_x, along_y, weight) if band is None else band
+            matrix = band.copy()
+            matrix[0] += 1 / variance.clip(1e-16, 1).ravel() + 1e-9 * matrix[0]
+            factor = cholesky_banded(matrix, lower=True, check_finite=False)
+            coefficients = cho_solve_banded((factor, True), pull.ravel(), check_finite=False)
+            tables[k] = to_nodes @ coefficients.reshape(pull.shape) @ to_nodes.T * taper
+    even, odd = tables
+    if odd.any():
+        shifts = np.reshape(np.gradient(base + even), (2, -1)).T
+        odd = odd - (shifts @ np.linalg.lstsq(shifts, odd.ravel())[0]).reshape(odd.shape)
+    return even + odd
+
+
+def _even(values: Array) -> Array:
+    """Twice the even part, along the last two axes."""
+    return values + values[..., ::-1, ::-1]
+
+
+def _basis(place: Array, half: int) -> Array:
+    """(..., 2 half + 1): the cubic B-splines of the knots from -half to half, at these places."""
+    distance = np.abs(place[..., None] - np.arange(-half, half + 1))
+    outer, inner = np.maximum(2 - distance, 0), np.maximum(1 - distance, 0)
+    return (outer * outer * outer - 4 * inner * inner * inner) / 6
+
+
+def _agree_on_odd_part(pulls: Array) -> bool:
+    """By the median cosine between the odd parts of two stars' (stars, knots, knots) residuals."""
+    odd = (2 * pulls - _even(pulls)).reshape(len(pulls), -1)
+    odd /= np.linalg.norm(odd, axis=1, keepdims=True) + 1e-30
+    cosine = (odd @ odd.T)[np.triu_indices(len(odd), 1)]
+    return bool(
+        cosine.size and np.median(cosine) * np.sqrt(cosine.size * _ODD_VALUES) > _ODD_SIGMAS
+    )
+
+
+def _normal_band(along_x: Array, along_y: Array, weight: Array) -> Array:
+    """The lower band of ``sum B.T W B`` over the stamps and their mirror images.
+
+    The basis is a product of one along y and one along x. So the entry for the knots (p, q) and
+    (p + a, q + b) is ``sum_ij y[i, p] y[i, p + a] W[i, j] x[j, q] x[j, q + b]``.
+    """
+    n = along_x.shape[-1]
+
+    def products(basis: Array) -> Array:
+        padded = np.pad(basis.astype(np.float32), [(0, 0), (0, 0), (0, 3)])
+        return np.concatenate([padded[..., :n] * padded[..., a : a + n] for a in range(4)], axis=-1)
+
+    scale = weight.max() + 1e-30
+    right = ((weight / scale).astype(np.float32) @ products(along_x)).reshape(-1, 4 * n)
+    entries = (products(along_y).reshape(-1, 4 * n).T @ right).reshape(4, n, 4, n) * float(scale)
+    band = np.zeros((3 * n + 4, n * n))
+    for a in range(4):
+        for b in range(-3 if a else 0, 4):
+            lag, diagonal = a * n + b, np.roll(entries[a, :, abs(b)], max(-b, 0), axis=1).ravel()
+            kept = diagonal[: n * n - lag].astype(float)
+            band[lag, : kept.size] += kept + kept[::-1]
+    band[0] *= 1 + 1e-5  # more than the rounding of single precision
+    return band
