@@ -12,9 +12,13 @@ from scipy import ndimage
 from ..core.arrays import Mask
 from ..core.sphere import Array
 from .detection import Filter
+from .nebula import filtered_variance
 from .psf import Image
 
 _SAMPLES_ACROSS = 10  # of a box of the mesh, each about a star's width from the next
+# A nebula raises the noise of heights this much more than that of positions, which resampling and
+# crowding do not; and it is fitted if it raises the first by this much.
+_NEBULA_RATIO, _FAINTEST_NEBULA = 1.4, 2.0
 _MAD_SIGMA = 1.4826
 _MAD_ERROR = 1.17  # of a median absolute value, as a share, times the root of the samples
 
@@ -27,13 +31,31 @@ class Clutter:
     of_height: Array
     of_position: Array
     correlation: float  # the share of their squares that resampling gives, and so starlight too
+    nebula_response: Array  # (2,): what a nebula of strength 1 adds to their squares
 
-    def at(self, position: Array) -> tuple[Array, Array]:
-        """The two ratios at (n, 2) positions."""
+    def of_heights(self, position: Array) -> Array:
+        """``of_height`` at (n, 2) positions."""
+        return self._at(self.of_height, position)
+
+    def under(self, position: Array) -> tuple[Array, Array]:
+        """The ``clutter`` and the ``nebula`` of sources at (n, 2) positions.
+
+        The two squared ratios are each ``white + strength * nebula_response``.
+        """
+        height2, slope2 = (
+            self._at(m, position) ** 2 / self.correlation
+            for m in (self.of_height, self.of_position)
+        )
+        is_nebula = (height2 > _NEBULA_RATIO**2 * slope2) & (height2 > _FAINTEST_NEBULA**2)
+        strength = is_nebula * (height2 - 1) / self.nebula_response[0]
+        white = np.where(
+            is_nebula, np.maximum(slope2 - strength * self.nebula_response[1], 1), slope2
+        )
+        return white, strength / white
+
+    def _at(self, mesh: Array, position: Array) -> Array:
         place = (position[:, ::-1].T + 0.5) / self.box - 0.5
-        meshes = self.of_height, self.of_position
-        a, b = (ndimage.map_coordinates(m, place, order=1, mode="nearest") for m in meshes)
-        return a, b
+        return ndimage.map_coordinates(mesh, place, order=1, mode="nearest")
 
     def image(self, shape: tuple[int, ...]) -> Image | np.float32:
         """``of_height`` at every pixel."""
@@ -64,14 +86,17 @@ def measure_clutter(
     )
     scale = np.where(valid[here], noise[here], np.nan)
     heights = np.abs(filtered[here]) / (scale * matched.gain)
+    kernels = [np.diff(kernel, axis=axis, prepend=0, append=0) for axis in (0, 1)]
     slopes = [
-        np.abs(filtered[side] - filtered[here])
-        / (scale * np.linalg.norm(np.diff(kernel, axis=axis, prepend=0, append=0)))
-        for side, axis in [(above, 0), (right, 1)]
+        np.abs(filtered[side] - filtered[here]) / (scale * np.linalg.norm(k))
+        for side, k in zip((above, right), kernels, strict=True)
     ]
-    (of_height, _), (of_position, usual) = _mesh(heights[None]), _mesh(np.array(slopes))
-    correlation = min(usual**2, _correlation_area(residual, noise, valid))
-    return Clutter(box, of_height, of_position, correlation)
+    (of_height, height), (of_position, slope) = _mesh(heights[None]), _mesh(np.array(slopes))
+    response = np.array([filtered_variance(k, matched.psf.grid.detail) for k in (kernel, *kernels)])
+    response = np.array([response[0], response[1:].mean()])
+    white = slope**2 - max(height**2 - slope**2, 0) / (response[0] / response[1] - 1)
+    correlation = min(max(white, 1), _correlation_area(residual, noise, valid), slope**2)
+    return Clutter(box, of_height, of_position, correlation, response)
 
 
 def _mesh(samples: Array) -> tuple[Array, float]:
@@ -96,6 +121,8 @@ def _mesh(samples: Array) -> tuple[Array, float]:
     if usual < 0.3 or abs(usual - 1) < 4 * _MAD_ERROR / np.sqrt(count.sum()):
         usual = 1.0
     ratio = np.log(np.where(known & (local > 0), local, usual) / usual)
+    # One box may be filled by a bright star.
+    ratio = np.minimum(ratio, ndimage.median_filter(ratio, 3, mode="mirror") + np.log(1.5))
     chance = _MAD_ERROR / np.sqrt(np.maximum(count, 1))
     # Real changes across the frame show as a scatter of the boxes beyond chance.
     real = max(np.median(ratio[known] ** 2) / 0.455 - 2 * np.median(chance[known] ** 2), 0)

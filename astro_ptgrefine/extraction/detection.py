@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from ..core.arrays import Index, Mask
-from ..core.pairs import ball_members, quick_tree
+from ..core.pairs import as_plane, ball_members, quick_tree, squared
 from ..core.sphere import Array
 from .peaks import local_maxima, vertices
 from .psf import PSF, Image, unstretch
@@ -22,6 +22,8 @@ _SIDELOBE_MARGIN = 2
 _STAR_DOUBT, _OTHER_DOUBT = 0.25, 0.8
 _LEAST_MISFIT, _OTHER_MISFIT = 0.02, 0.25  # the most that they leave anywhere, over their height
 _SPIKE_RADIUS = 0.6  # of the PSF's: its spikes are measured there, and fall as 1 / r**2 beyond
+_SPIKE_CONTRAST, _SPIKE_SHARE = 100, 0.3  # of a star over a knot; and of a knot, that its spike has
+_LEAST_SPIKES = 0.02  # of the peak, drawn in to one detail from it: faint ones are not learned
 _SPOKES = np.exp(1j * np.pi * np.arange(16) / 16)
 
 
@@ -139,7 +141,10 @@ def _shadows(
     ``table`` has that on the pixels round a source of height 1. Its spikes go on beyond.
     """
     half, start = len(table) // 2, _SPIKE_RADIUS * matched.psf.grid.radius
-    spikes = 2 * matched.spikes * sources.height
+    spikes = (
+        max(2 * matched.spikes, _LEAST_SPIKES * (matched.psf.grid.detail / start) ** 2)
+        * sources.height
+    )
     distance = np.hypot(*(np.indices(table.shape) - half)).ravel()
     order = np.argsort(-distance)
     beyond = np.maximum.accumulate(table.ravel()[order])
@@ -160,8 +165,33 @@ def _shadows(
         np.rint(a).clip(-half, half).astype(np.intp) + half
         for a in (xy * dx + yy * dy, xx * dx + xy * dy)
     )
-    far = spikes[source] * start**2 / np.maximum(dx**2 + dy**2, start**2)
+    far = spikes[source] * start**2 / np.maximum(dx**2 + dy**2, (start / 2) ** 2)
     return source, place, np.maximum(sources.height[source] * table[i, j], far)
+
+
+def on_a_spike(signal: Image, detail: float, peaks: Peaks, fitted: Sources) -> Mask:
+    """Whether a line of light leads from each peak towards a far brighter star."""
+    position = np.concatenate([peaks.position, fitted.position])
+    height = np.concatenate([peaks.height, fitted.height])
+    bright = np.flatnonzero(height > _SPIKE_CONTRAST * peaks.height.min(initial=np.inf))
+    if not bright.size:
+        return np.zeros(peaks.height.size, bool)
+    reach = detail * np.sqrt(height[bright] / peaks.height.min())
+    star, knot = ball_members(quick_tree(peaks.position), position[bright], reach)
+    star = bright[star]
+    step = as_plane(position[star] - position[knot])
+    is_near = height[star] > height[knot] * np.maximum(_SPIKE_CONTRAST, squared(step) / detail**2)
+    knot, step = knot[is_near], step[is_near, None]
+
+    unit = step / (np.abs(step) + 1e-9)
+    longest = np.clip(np.abs(step) / 2, 1.5 * detail, 6 * detail)
+    path = as_plane(position[knot])[:, None] + unit * np.linspace(detail, longest[:, 0], 7, axis=1)
+    on, left, right = (
+        ndimage.map_coordinates(signal, [place.imag, place.real], order=1, mode="nearest")
+        for place in (path + side * 1.5j * detail * unit for side in (0, 1, -1))
+    )
+    is_lit = np.median(on - (left + right) / 2, axis=1) > _SPIKE_SHARE * height[knot]
+    return np.bincount(knot, is_lit, peaks.height.size) > 0
 
 
 def _on_a_ridge(matched: Filter, filtered: Image, row: Index, column: Index) -> Mask:

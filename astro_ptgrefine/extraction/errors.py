@@ -71,7 +71,14 @@ def _lopsidedness(
     skews = np.stack([s * slope for s in squares for slope in (discs.slope_x, discs.slope_y)], 1)
     columns = np.concatenate([equations.columns, skews], axis=1)
     vague = np.outer(sources.height**2 + 1e-20, np.full(_N_SKEWS, 100.0))
-    step, covariance, _ = solve(scene, sources, prior, equations._replace(columns=columns), vague)
+    step, covariance, _ = solve(
+        scene,
+        sources,
+        prior,
+        equations._replace(
+            columns=columns, extra_variance=np.hstack([equations.extra_variance, vague])
+        ),
+    )
     skew, spread = step[:, -_N_SKEWS:, None], covariance[:, -_N_SKEWS:, -_N_SKEWS:]
     chi2 = (skew * np.linalg.solve(spread, skew)).sum(axis=(1, 2)) / correlation
     return 1 + np.clip(chi2 / _LOPSIDED_CHI2 - 1, 0, 1) * chi2 / _N_SKEWS

@@ -13,6 +13,7 @@ from scipy.special import expit
 
 from ..core.arrays import Index, Rows
 from ..core.sphere import Array
+from .nebula import waves
 from .psf import Image, unstretch
 from .scene import Discs, Scene, Sources, batches, disc, light_of
 from .shapes import WIDE_PRIOR, ShapePrior
@@ -40,6 +41,7 @@ class Equations(NamedTuple):
     own: Image  # each source's light
     light: Image  # that of all
     sky_variance: Image
+    extra_variance: Array  # (sources, some): the priors of the last columns, which are not stored
 
 
 @dataclass(frozen=True)
@@ -78,8 +80,15 @@ def linearise(scene: Scene, sources: Sources) -> Equations:
     residual = scene.signal.take(discs.pixel) - light - sources.sky.astype(np.float32) @ plane
     is_good = sky_variance < np.inf
     residual *= is_good
-    weight = _robustness(residual, variance + (_MODEL_TOLERANCE * light) ** 2) / variance
-    return Equations(discs, columns, residual, weight, own, light, sky_variance)
+    tolerance, extra = variance + (_MODEL_TOLERANCE * light) ** 2, np.zeros((len(sources), 0))
+    if sources.nebula.any():
+        basis, prior = waves(across, up, scene.psf.grid.detail)
+        columns = np.concatenate([columns, np.broadcast_to(basis, (len(sources), *basis.shape))], 1)
+        usual = np.median(np.where(is_good, sky_variance, 0), axis=1) + 1e-20
+        extra = np.outer(sources.nebula * usual, prior)
+        tolerance += extra.sum(axis=1, keepdims=True) / 2
+    weight = _robustness(residual, tolerance) / variance
+    return Equations(discs, columns, residual, weight, own, light, sky_variance, extra)
 
 
 def _robustness(residual: Image, variance: Image) -> Image:
@@ -104,7 +113,6 @@ def solve(
     sources: Sources,
     prior: ShapePrior,
     equations: Equations,
-    extra: Array | None = None,
 ) -> tuple[Array, Array, Estimates]:
     """The (n, k) step in the unknowns of the columns, its (n, k, k) covariance, and the rest.
 
@@ -112,11 +120,6 @@ def solve(
     covariance C. Under the stars' prior, of covariance T, the result is that conditioned on a
     measurement of zero with the error T. The odds of the two are the Savage-Dickey ratio,
     ``N(m; C + T) / N(0; wide)``, and the results are mixed by them.
-
-    Parameters
-    ----------
-    extra : (n, some) ndarray, optional
-        The prior variances of further columns, which follow the usual ones.
     """
     matrix, rhs = normal_equations(equations.columns, equations.weight, equations.residual)
     n, every = len(sources), np.arange(rhs.shape[1])
@@ -131,8 +134,7 @@ def solve(
     if scene.is_bayer:
         precision[:, TINT] += (_TINT_SIGMA * height) ** -2.0
         rhs[:, TINT] -= sources.tint / (_TINT_SIGMA**2 * height)
-    if extra is not None:
-        precision[:, -extra.shape[1] :] += 1 / extra
+    precision[:, every.size - equations.extra_variance.shape[1] :] += 1 / equations.extra_variance
     matrix[:, every, every] += precision
     covariance = np.linalg.inv(matrix)
     step = (covariance @ rhs[..., None])[..., 0]

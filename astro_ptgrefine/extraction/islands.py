@@ -5,7 +5,7 @@ trail, so it gives the size of a star of any shape. Stars all have one size, and
 galaxies and blends, which do not.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from astropy.stats import gaussian_fwhm_to_sigma
@@ -25,10 +25,15 @@ _LEVEL_VARIANCE = 0.33  # of a Gaussian's light above that level, over that of a
 _MOST_PEAKS = 100
 _LEAST_CONTRAST = 7  # sigma, of a peak in the smoothed image
 _BLURS = 0.7, 2.0, 5.0  # pixels: the wider ones are tried if the first shows few islands
+_RIM_SHARE = 0.5  # of the scatter on a stamp's rim, that counts as noise: some is only a slope
 _FEW_ISLANDS = 3
 _STAMP_RADII = 7, 14, 28, 56
-_TOLERANCE = 0.08  # the scatter in the logarithm of the stars' sizes
-_WIDEST_COSMIC_RAY = 1.4  # FWHM
+_TOLERANCE = 0.06  # the scatter in the logarithm of the stars' sizes
+_SIZE_ERROR = 1.5  # of that logarithm, times the contrast
+_PHASE_VARIANCE = 0.25  # added before sizes are compared, as small ones depend on the pixel phase
+_DISTINCT = 0.15  # in that logarithm, for a second kind of source
+_MAJORITY = 0.6
+_WIDEST_COSMIC_RAY = 1.6  # FWHM
 _LEAST_LIGHT = 0.03  # of a star's peak, on each of its four sides
 _NARROWEST = 0.22  # sigma
 
@@ -79,24 +84,26 @@ def find_stars(field: Field, fwhm: float | None) -> Islands:
 
 
 def _stellar_locus(islands: Islands) -> Mask:
-    """Those of the commonest shape if that stands out, and otherwise of the narrowest."""
-    shape, size = islands.shape, islands.size
-    error2 = _TOLERANCE**2 + (1.5 / islands.contrast) ** 2
-    difference = (shape - shape[:, None]) ** 2 @ [1, 0.5, 0.5]
-    distance = np.sqrt(2 * difference / (error2 + error2[:, None]))
+    """Those of the commonest shape, unless some are narrower: no galaxy is narrower than a star."""
+    blurred = replace(islands, moments=islands.moments + _PHASE_VARIANCE * np.eye(2))
+    shape, error = blurred.shape, _SIZE_ERROR / islands.contrast
+    spread2 = _TOLERANCE**2 + error**2
+    chi2 = (shape - shape[:, None]) ** 2 @ [1, 0.5, 0.5] / spread2  # [centre, voter]
     # A cosmic ray whose charge has spread looks like a star about one pixel wide.
     across = islands.sigmas[:, 0] / gaussian_fwhm_to_sigma
     weight = np.log(islands.contrast / 3) * np.clip((across - 0.9) / 0.9, 0.1, 1) ** 3
-    density = np.exp(-(distance**2) / 2) @ weight
+    density = np.exp(-chi2 / 2) @ (weight * _TOLERANCE**2 / spread2)
     winner = density.argmax()
-    if weight @ (distance[winner] < 1.5) < 0.55 * (weight @ (distance[winner] < 6)):
-        # A broad hump is galaxies, and none of them is narrower than a star.
-        backed = np.sum(distance < 1.5, axis=1) >= min(3, 1 + len(islands) // 8)
-        backed &= across > _WIDEST_COSMIC_RAY
-        if backed.any():
-            edge = np.where(backed, size, np.inf).argmin()
-            winner = np.argmax(density * (distance[edge] < 2))
-    return distance[winner] < 2
+
+    length = np.log(blurred.sigmas[:, 1])
+    narrower = (across > _WIDEST_COSMIC_RAY) & (length + 3 * error < length[winner] - _DISTINCT)
+    is_minority = weight @ (chi2[winner] < 4) < _MAJORITY * weight.sum()
+    backed = (chi2 < 2) @ narrower.astype(int) >= (1 if is_minority else _FEW_ISLANDS)
+    narrower &= backed | (islands.contrast == islands.contrast.max())
+    if narrower.any():
+        edge = np.where(narrower, length + 3 * error, np.inf).argmin()
+        winner = np.argmax(density * narrower * (chi2[edge] < 4))
+    return chi2[winner] < 5
 
 
 def _blunted(field: Field) -> Image:
@@ -132,8 +139,8 @@ def _islands(field: Field, blunt: Image, blur: float) -> Islands:
         if claimed[row[k], column[k]]:
             continue
         if island := _measure(field, smooth, blur, claimed, int(row[k]), int(column[k])):
-            *measures, rise = island
-            if (contrast := rise * gain / noise[k]) > _LEAST_CONTRAST:
+            *measures, rise, clutter = island
+            if (contrast := rise / max(noise[k] / gain, clutter)) > _LEAST_CONTRAST:
                 rows.append((*measures, contrast, sharpness[k]))
         if (tried := tried + 1) == _MOST_PEAKS:
             break
@@ -143,8 +150,11 @@ def _islands(field: Field, blunt: Image, blur: float) -> Islands:
 
 def _measure(
     field: Field, smooth: Image, blur: float, claimed: Mask, row: int, column: int
-) -> tuple[Array, float, Array, float, float, float] | None:
-    """The first five fields of `Islands` and the rise in ``smooth``; None if it is no lone, whole peak."""
+) -> tuple[Array, float, Array, float, float, float, float] | None:
+    """The first five fields of `Islands`, the rise in ``smooth``, and the scatter of that round it.
+
+    None if it is not a lone and whole peak.
+    """
     for radius in _STAMP_RADII:
         top, left = max(row - radius, 0), max(column - radius, 0)
         box = np.s_[top : row + radius + 1, left : column + radius + 1]
@@ -181,8 +191,9 @@ def _measure(
     )
     across = np.sqrt(max((3.2 * x.size / shore) ** 2 - (blur / gaussian_fwhm_to_sigma) ** 2, 1))
     minor = np.sqrt(np.linalg.eigvalsh(found[1])[0] + 1 / 12) / gaussian_fwhm_to_sigma
+    clutter = (rim[rim.size // 2] - rim[rim.size // 6]) * _RIM_SHARE
     extent, height = float(np.hypot(*away).max()), float(light[island].max())
-    return found[0] + [left, top], height, found[1], min(across, minor), extent, rise
+    return found[0] + [left, top], height, found[1], min(across, minor), extent, rise, clutter
 
 
 def _windowed_moments(light: Array, centre: Array, window: Array) -> tuple[Array, Array] | None:

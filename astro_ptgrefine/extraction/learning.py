@@ -21,17 +21,20 @@ from .fitting import (
 )
 from .psf import PSF, Grid, moffat
 from .scene import LightNoise, Scene, Sources
-from .shapes import ShapePrior
+from .shapes import MEDIAN_CHI2, ShapePrior
 from .spline import fit_spline
 
 _MARGIN = 3  # pixels that a star may move within its stamp
+USUAL_WINGS, _WINGS_SIGMA = 0.25, 0.15  # a prior, for stars whose wings are lost in the sky
 _WINGS_RANGE = 0.002, 0.7  # from a Gaussian to beta = 1.4
 _SMOOTH_ROUGHNESS = 0.05  # how far a Moffat profile is trusted before the spline is fitted
 _POOR_FIT = 0.25  # the misfit past which a Moffat profile would only lead the stars astray
 _SMOOTH_ROUNDS, _SPLINE_ROUNDS = 4, 4
+_FEWEST_FOR_SPLINE = 3  # stars, unless the Moffat profile is a poor fit
 _SETTLED = 0.004  # a change of the PSF, over its peak
 _WITNESSES = 7  # the highest stars, whose median residual shows where the PSF is still wrong
 _LEAST_ROUGHNESS = 0.001
+_CHANCE_EXCESS = 1.5  # that the median of a stamp's chi-squares seldom reaches
 _OUTLIER_CHI2 = 12
 
 
@@ -60,27 +63,30 @@ def learn_psf(
     """``stars`` have been drawn in the ``scene``, and the best come first."""
     grid = scene.psf.grid
     small, moved, shift = _cut_out(scene, stars)
-    # A star's shape is held where it is, which the prior then takes for that of the place.
-    moved = replace(moved, shape=np.zeros_like(moved.shape))
+    n = len(stars)
+    moved = replace(moved, shape=np.zeros((n, 3)), nebula=np.zeros(n), clutter=np.ones(n))
     noise = small.noise
     small.noise = noise._replace(roughness=max(noise.roughness, _SMOOTH_ROUGHNESS))
     for _ in range(_SMOOTH_ROUNDS if is_first else 2):
         _redraw(small, smooth.psf(grid), moved)
         smooth, change, misfit = _smooth_step(small, moved, smooth)
         moved = _refit(small, smooth.psf(grid), moved, hold=misfit > _POOR_FIT or not is_first)
+        moved = replace(moved, clutter=_clutter(small, moved))
         if change < 5 * _SETTLED:
             break
 
-    base = small.psf
+    base, has_spline = small.psf, n >= _FEWEST_FOR_SPLINE or misfit > _POOR_FIT
     small.noise = noise
     for number in range(_SPLINE_ROUNDS):
         before = small.psf.values
-        correction = fit_spline(grid, base.values, *_stamps(small, moved, base))
+        correction = (
+            fit_spline(grid, base.values, *_stamps(small, moved, base)) if has_spline else 0
+        )
         moved = _refit(small, PSF(grid, base.values + correction), moved)
         small.noise, misfit = _light_noise(small, moved, fixed_gain)
         if number and np.abs(small.psf.values - before).max() < _SETTLED:
             break
-    stars = replace(moved, position=moved.position - shift, radius=stars.radius)
+    stars = replace(stars, position=moved.position - shift, height=moved.height)
     return Learned(smooth, small.psf, small.noise, stars, misfit)
 
 
@@ -127,6 +133,24 @@ def _refit(scene: Scene, psf: PSF, stars: Sources, hold: bool = False) -> Source
     return new
 
 
+def _clutter(scene: Scene, stars: Sources) -> Array:
+    """A factor on the sky's variance round each star, by the odd part of its residual.
+
+    No error of the PSF's width or wings shows there. What does is smooth, so it counts many times.
+    """
+    equations = linearise(scene, replace(stars, clutter=np.ones(len(stars))))
+    variance = scene.pixel_variance(equations.sky_variance, equations.light, np.float32(0))
+    variance = variance + variance[:, ::-1]
+    chi2 = np.where(
+        variance < np.inf,
+        (equations.residual - equations.residual[:, ::-1]) ** 2 / variance,
+        np.inf,
+    )
+    middle = np.sum(variance < np.inf, axis=1, keepdims=True) // 2
+    excess = np.take_along_axis(np.sort(chi2), middle, 1)[:, 0] / MEDIAN_CHI2 - _CHANCE_EXCESS
+    return 1 + scene.psf.grid.detail**2 * np.clip(excess, 0, 1e6)
+
+
 def _without_shape(equations: Equations) -> Array:
     return np.delete(equations.columns, SHAPE, axis=1)
 
@@ -146,10 +170,11 @@ def _smooth_step(scene: Scene, stars: Sources, smooth: Smooth) -> tuple[Smooth, 
     matrix = matrix[:, :4, :4] - through @ matrix[:, 4:, :4]
 
     # A galaxy or a blend asks for a step of its own, and is weighed down by how far off that is.
-    step, vote, damping = np.zeros(4), np.ones(len(stars)), np.diag([10.0, 10, 10, 30])
+    step, vote, damping = np.zeros(4), np.ones(len(stars)), np.diag([10, 10, 10, _WINGS_SIGMA**-2])
+    from_prior = damping[3] * (USUAL_WINGS - smooth.wings)
     for _ in range(3):
         summed = np.einsum("n,nij->ij", vote, matrix) + damping
-        step = np.linalg.solve(summed, vote @ rhs)
+        step = np.linalg.solve(summed, vote @ rhs + from_prior)
         if not _WINGS_RANGE[0] <= smooth.wings + step[3] <= _WINGS_RANGE[1]:
             step[3] = np.clip(smooth.wings + step[3], *_WINGS_RANGE) - smooth.wings
             step[:3] = np.linalg.solve(summed[:3, :3], (vote @ rhs - summed[3] * step[3])[:3])
@@ -177,8 +202,8 @@ def _misfit(equations: Equations) -> float:
     return float(np.sqrt(np.median(excess[highest] / light2[highest]).clip(0)))
 
 
-def _stamps(scene: Scene, stars: Sources, base: PSF) -> tuple[Array, Array, Array]:
-    """The offsets, residuals and weights that `fit_spline` takes."""
+def _stamps(scene: Scene, stars: Sources, base: PSF) -> tuple[Array, ...]:
+    """The offsets, residuals, weights and slopes that `fit_spline` takes."""
     n, side = len(stars), scene.signal.shape[1]
     place = stars.position - np.outer(np.arange(n), [0, side])
     offsets = np.arange(side) - place[:, :, None]
@@ -198,15 +223,16 @@ def _stamps(scene: Scene, stars: Sources, base: PSF) -> tuple[Array, Array, Arra
     residual *= is_good
 
     # Where most of the highest stars miss, it is the PSF that is wrong, and not a pixel.
-    if n >= 3:
+    if n >= _FEWEST_FOR_SPLINE:
         highest = np.argsort(-stars.height)[: 2 * _WITNESSES]
         seen = is_good[highest] & (np.cumsum(is_good[highest], axis=0) <= _WITNESSES)
         misses = np.sort(np.where(seen, residual[highest] ** 2, np.inf), axis=0)
         median = np.take_along_axis(misses, np.maximum(seen.sum(axis=0) - 1, 0)[None] // 2, 0)
         variance = variance + np.where(median < np.inf, median, 0)
         variance = variance * (1 + (residual**2 / (_OUTLIER_CHI2 * variance)) ** 2)
-    correction = scene.psf.at(x, y)[0] - base.at(x, y)[0]
-    return offsets, residual + correction, is_good / variance
+    value, *slopes = scene.psf.at(x, y)
+    columns = np.stack([value, *slopes, np.ones_like(value)], axis=1)
+    return offsets, residual + value - base.at(x, y)[0], is_good / variance, columns
 
 
 def _light_noise(scene: Scene, stars: Sources, fixed_gain: bool) -> tuple[LightNoise, float]:

@@ -12,21 +12,20 @@ from ..core.sphere import Array
 from ..io.images import Pixels
 from .blemishes import mask_cosmic_rays, mask_doubtful, sharpest_star
 from .clutter import Clutter, measure_clutter
-from .detection import Filter, find_peaks
+from .detection import Filter, find_peaks, on_a_spike
 from .errors import measure
 from .fitting import Estimates, fit
 from .holes import filled, find_holes, stars_in_holes
 from .islands import DEFAULT_FWHM, Islands, find_stars
-from .learning import Smooth, learn_psf
+from .learning import USUAL_WINGS, Smooth, learn_psf
 from .psf import PSF, Grid
 from .scene import LightNoise, Scene, Sources
 from .shapes import ShapePrior, is_starlike, learn_shapes
 from .sky import Field, subtract_sky
 
 _BOX_IN_WIDTHS = 6  # the least; a smaller box of the sky's mesh would take the stars for sky
-_PSF_RADIUS = 3.2, 6, 48  # in details beyond a star's island; the least and the most in pixels
+_PSF_RADIUS = 3.2, 8, 40  # in details beyond a star's island; the least and the most in pixels
 _HOLE_RADII = 3  # that the PSF must reach, to have wings to fit
-_USUAL_WINGS = 0.25
 _MOST_TEACHERS, _MOST_SATURATED_TEACHERS = 50, 12
 _TEACHER_SIGNIFICANCE = 15
 _GENEROUS = 0.85  # of the threshold, for peaks: the fit decides
@@ -50,6 +49,7 @@ class _Work:
     sources: Sources
     estimates: Estimates
     prior: ShapePrior
+    smooth: Smooth
     misfit: float
     clutter: Clutter | None = None
 
@@ -87,11 +87,11 @@ def measure_sources(
     sources = scene.with_radii(stars_in_holes(field, scene.psf, *holes), field.sigma)
     scene.draw(sources)
     sources, estimates = fit(scene, sources, ShapePrior.fixed(), _STEPS, sky_sigma=field.sigma)
-    work = _Work(field, scene, sources, estimates, prior, misfit)
+    work = _Work(field, scene, sources, estimates, prior, smooth, misfit)
     for number in range(_MOST_PASSES):
         has_more = _add_sources(work, threshold)
         if number == 0 and len(stars):
-            has_more |= _learn_again(work, smooth, fixed_gain)
+            has_more |= _learn_again(work, fixed_gain)
         if not has_more:
             break
     psf = work.scene.psf
@@ -138,8 +138,8 @@ def _first_model(stars: Islands, fwhm: float | None, hole: Array) -> tuple[Smoot
         shape = np.array([np.log((fwhm or DEFAULT_FWHM) / 2), 0, 0])
     beyond, least, most = _PSF_RADIUS
     radius = max(extent + beyond * detail, least, min(_HOLE_RADII * hole.max(initial=0) + 2, most))
-    radius = min(radius, max(most, extent + 2 * detail))
-    return Smooth(shape, _USUAL_WINGS), Grid(int(np.ceil(radius)), float(detail))
+    radius = min(radius, max(most, extent + 1.5 * detail))
+    return Smooth(shape, USUAL_WINGS), Grid(int(np.ceil(radius)), float(detail))
 
 
 def _add_sources(work: _Work, threshold: float) -> bool:
@@ -153,6 +153,7 @@ def _add_sources(work: _Work, threshold: float) -> bool:
     )
     peaks = find_peaks(matched, filtered, limit, work.sources, work.estimates.unlike, work.misfit)
     new = replace(Sources.at(*peaks), shape=work.prior.at(peaks.position))
+    new = new.take(~on_a_spike(field.signal, scene.psf.grid.detail, peaks, work.sources))
     scene.draw(new := scene.with_radii(new, field.sigma))
     n_old = len(work.sources)
     work.sources = Sources.stacked([work.sources, new])
@@ -164,8 +165,8 @@ def _settle(work: _Work, threshold: float) -> None:
     """Fit all, and drop those that fade or run into another."""
     assert work.clutter
     scene, sigma, sources = work.scene, work.field.sigma, work.sources
-    of_height, of_position = work.clutter.at(sources.position)
-    sources = replace(sources, clutter=of_position**2 / work.clutter.correlation)
+    clutter, nebula = work.clutter.under(sources.position)
+    sources = replace(sources, clutter=clutter, nebula=nebula)
     sources, estimates = fit(scene, sources, work.prior, _STEPS, sky_sigma=sigma)
     stays = _significance(work, sources, estimates) > _GENEROUS * 0.9 * threshold
     stays &= _is_distinct(scene.psf, sources, stays)
@@ -188,9 +189,11 @@ def _settle(work: _Work, threshold: float) -> None:
 def _significance(work: _Work, sources: Sources, estimates: Estimates) -> Array:
     """Against the sky's noise on that scale. Where that is a few counts, its tail is not normal."""
     assert work.clutter
-    field, of_height = work.field, work.clutter.at(sources.position)[0]
+    field, of_height = work.field, work.clutter.of_heights(sources.position)
     skew = 1 + field.count * sources.height.clip(0) / (4.5 * field.sigma**2)
-    return estimates.significance * np.sqrt(sources.clutter / skew) / of_height
+    in_white = estimates.significance * np.sqrt(sources.clutter / skew) / of_height
+    in_nebula = sources.height / np.sqrt(work.clutter.correlation * estimates.variance[:, 0])
+    return np.where(sources.nebula > 0, np.minimum(in_white, in_nebula), in_white)
 
 
 def _is_distinct(psf: PSF, sources: Sources, among: Mask) -> Mask:
@@ -201,7 +204,7 @@ def _is_distinct(psf: PSF, sources: Sources, among: Mask) -> Mask:
     return distinct
 
 
-def _learn_again(work: _Work, smooth: Smooth, fixed_gain: bool) -> bool:
+def _learn_again(work: _Work, fixed_gain: bool) -> bool:
     """With the neighbours taken off, and with the wings of saturated stars. Returns whether it did."""
     sources, estimates, scene = work.sources, work.estimates, work.scene
     is_star = is_starlike(estimates.free_shape, estimates.shape_variance, work.prior)
@@ -216,8 +219,8 @@ def _learn_again(work: _Work, smooth: Smooth, fixed_gain: bool) -> bool:
     if not is_star.any() or not (sources.hole.any() or estimates.overlap[rows].mean() > _CROWDED):
         return False
     teachers = sources.take(rows)
-    _, psf, noise, fitted, work.misfit = learn_psf(
-        scene, teachers, smooth, fixed_gain=fixed_gain, is_first=False
+    work.smooth, psf, noise, fitted, work.misfit = learn_psf(
+        scene, teachers, work.smooth, fixed_gain=fixed_gain, is_first=False
     )
     height = sources.height * np.median((fitted.height / teachers.height)[teachers.hole == 0])
     height[rows] = fitted.height
@@ -250,6 +253,7 @@ def _columns(work: _Work, threshold: float) -> Array:
     flux = sources.height * per_height
 
     s, e1, e2 = estimates.free_shape.T
+    whole = work.smooth.shape + estimates.free_shape
     spread = np.sqrt(
         work.clutter.correlation * estimates.shape_variance[:, :2].sum(axis=1)
         + work.prior.scatter[0] ** 2
@@ -257,7 +261,7 @@ def _columns(work: _Work, threshold: float) -> Array:
     across = np.exp(s - np.hypot(e1, e2) + 2.5 * spread)
     is_hit = (
         (across < _NARROWEST_STAR)
-        & (np.exp(s - np.hypot(e1, e2)) * psf.grid.detail < _WIDEST_COSMIC_RAY)
+        & (2 * np.exp(whole[:, 0] - np.hypot(*whole[:, 1:].T)) < _WIDEST_COSMIC_RAY)
         & (sources.hole == 0)
     )
     edge = np.array(scene.signal.shape[::-1]) - 0.5

@@ -18,6 +18,7 @@ Image = NDArray[np.float32]
 # Nodes of the table across the finest detail. A first-order step from the nearest is then right to
 # 0.2% of the peak.
 _NODES_PER_DETAIL, _MOST_OVERSAMPLING, _MOST_NODES = 24, 15, 350
+COARSEST_DETAIL = 4.0  # pixels: a wide PSF may still have edges as sharp as this
 _CORE_LEVEL = 0.1  # of the peak
 # A fit reaches this many details beyond the core. A free slope of the sky then costs 3% in error.
 _SKY_MARGIN = 1.3
@@ -35,7 +36,7 @@ class Grid:
     def oversampling(self) -> int:
         """Nodes to a pixel. It is odd, so that a pixel's area is centred on a node."""
         most = min(_MOST_OVERSAMPLING, _MOST_NODES / self.radius)
-        return int(min(_NODES_PER_DETAIL / self.detail, most)) | 1
+        return int(min(_NODES_PER_DETAIL / min(self.detail, COARSEST_DETAIL), most)) | 1
 
     @cached_property
     def offsets(self) -> Array:

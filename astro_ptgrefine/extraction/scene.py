@@ -17,6 +17,7 @@ from .psf import PSF, Image, unstretch
 
 _RADII = np.unique(np.rint(3 * 1.3 ** np.arange(15))).astype(np.intp)  # few, for large batches
 _FAINTEST_LIGHT = 0.3  # sigma of a pixel: a disc reaches to where its source is fainter
+_FAINTEST_ON_NEBULA = 10  # where the waves that are fitted take up the rest
 _BATCH_PIXELS = 60_000  # so that the arrays of a batch stay in the cache
 # A neighbour's light is known to this share, as its own errors and its shape are not allowed for.
 _NEIGHBOUR_ERROR = 0.03
@@ -31,13 +32,14 @@ class Sources(Rows):
     tint: Array  # (n, 3): under colour filters, its share of each of the three chequer patterns
     hole: Array  # the radius of its saturated or missing core
     clutter: Array  # the variance of the sky on its scale, over that of the pixels' noise
+    nebula: Array  # the strength of one under it, in units of that variance; mostly zero
     radius: Index  # of its disc
 
     @classmethod
     def at(cls, position: Array, height: Array, hole: Array | float = 0.0) -> Self:
         n = len(position)
         none, ones = np.zeros((3, n, 3)), np.ones(n)
-        return cls(position, height, *none, hole * ones, ones, np.zeros(n, np.intp))
+        return cls(position, height, *none, hole * ones, ones, 0 * ones, np.zeros(n, np.intp))
 
     def with_rows(self, rows: Index, new: Self) -> Self:
         columns = {name: values.copy() for name, values in vars(self).items()}
@@ -93,7 +95,11 @@ class Scene:
     def with_radii(self, sources: Sources, sky_sigma: float) -> Sources:
         """With discs that hold each one's light, and enough sky."""
         psf, (s, e1, e2) = self.psf, sources.shape.T
-        faintest = _FAINTEST_LIGHT * sky_sigma / np.maximum(sources.height, 1e-30)
+        faintest = (
+            np.where(sources.nebula > 0, _FAINTEST_ON_NEBULA, _FAINTEST_LIGHT)
+            * sky_sigma
+            / np.maximum(sources.height, 1e-30)
+        )
         lit = np.searchsorted(-psf.envelope, -faintest)
         stretch = np.maximum(np.exp(s + np.hypot(e1, e2)), 1)
         radius = np.maximum(lit * stretch, psf.fit_radius * stretch**0.7 + sources.hole)
@@ -140,9 +146,10 @@ def light_of(sources: Sources, discs: Discs) -> Image:
 
 
 def batches(sources: Sources) -> Iterator[Index]:
-    """Rows of one radius at a time, the largest first."""
-    for radius in np.unique(sources.radius)[::-1].tolist():
-        rows = np.flatnonzero(sources.radius == radius)
+    """Rows of one radius at a time, the largest first. Those on a nebula go by themselves."""
+    kind = 2 * sources.radius + (sources.nebula > 0)
+    for one in np.unique(kind)[::-1].tolist():
+        rows, radius = np.flatnonzero(kind == one), one // 2
         yield from np.array_split(
             rows, min(rows.size * disc(radius)[0].size // _BATCH_PIXELS + 1, rows.size)
         )

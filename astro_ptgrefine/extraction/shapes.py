@@ -16,7 +16,7 @@ _WELL_MEASURED = 0.07  # the error of a shape that can tell a star from a galaxy
 _MOST_SAMPLES = 500
 _STARS_PER_TERM = 5
 _SIGNIFICANT_CHI2 = 9  # for each term of a polynomial, over the three numbers of the shape
-_MEDIAN_CHI2 = 0.455  # of one degree of freedom
+MEDIAN_CHI2 = 0.455  # of one degree of freedom
 _SHARE_RANGE = 0.02, 0.9  # of the sources that are not stars
 
 
@@ -93,5 +93,5 @@ def _scatter(away: Array, variance: Array) -> Array:
     if not len(away):
         return np.full(3, _STARLIKE / 3)
     better = variance[:, 0] <= np.median(variance[:, 0])
-    excess = np.median(away[better] ** 2 / _MEDIAN_CHI2 - variance[better], axis=0)
+    excess = np.median(away[better] ** 2 / MEDIAN_CHI2 - variance[better], axis=0)
     return np.sqrt(np.maximum(excess, _LEAST_SCATTER**2))

@@ -180,12 +180,17 @@ def _interpolation(length: int, box: int) -> Image:
 
 
 def _noise_mesh(signal: Image, valid: Mask, box: int) -> Array:
-    """The noise in each box, from differences, which a slope or a nebula hardly changes."""
+    """The noise in each box, from differences round a square, which a slope or a nebula hardly changes."""
     rows, columns = (-(-length // box) for length in signal.shape)
     stride = 2 if box <= 32 else 4
     steps = np.full((rows * box // stride, columns * box), np.inf, np.float32)
-    left, right = np.s_[::stride, :-_LAG], np.s_[::stride, _LAG:]
-    found = np.where(valid[left] & valid[right], np.abs(signal[left] - signal[right]), np.inf)
+    a, b, c, d = corners = [
+        np.s_[rows, columns]
+        for rows in (np.s_[:-_LAG:stride], np.s_[_LAG::stride])
+        for columns in (np.s_[:-_LAG], np.s_[_LAG:])
+    ]
+    is_known = np.logical_and.reduce([valid[corner] for corner in corners])
+    found = np.where(is_known, np.abs(signal[a] - signal[b] - signal[c] + signal[d]), np.inf)
     steps[: len(found), : found.shape[1]] = found
     boxes = steps.reshape(rows, -1, columns, box).swapaxes(1, 2).reshape(rows, columns, -1)
     boxes.sort(axis=-1)
@@ -198,7 +203,7 @@ def _noise_mesh(signal: Image, valid: Mask, box: int) -> Array:
         sigma = np.sqrt(squares / np.maximum(kept.sum(-1, keepdims=True), 1))
     known = count[..., 0] >= 0.25 * count.max()
     nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
-    return ndimage.median_filter(sigma[..., 0][tuple(nearest)], 3, mode="nearest") / np.sqrt(2)
+    return ndimage.median_filter(sigma[..., 0][tuple(nearest)], 3, mode="nearest") / 2
 
 
 def _mark_noisy_lines(signal: Image, noise: Image) -> None:

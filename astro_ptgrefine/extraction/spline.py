@@ -10,21 +10,24 @@ give. So the centre of a lopsided star is where the symmetric part of its image 
 
 import numpy as np
 from scipy import ndimage
-from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.linalg import block_diag, cho_solve_banded, cholesky_banded
 
 from ..core.sphere import Array
-from .psf import Grid
+from .psf import COARSEST_DETAIL, Grid
 
 _KNOTS_PER_DETAIL, _CLOSEST_KNOTS, _MOST_KNOTS = 3.0, 0.5, 30  # the last from the centre outwards
 _POWER_SMOOTHING = 1.5  # knots: about five independent values
 _CHANCE_POWER = 2.5  # times that of noise, which five values seldom reach
+_DAMPING = 1e-4
 _SHARPENING = 4  # the variance of a coefficient over that of the smoothed residual that it gives
 # The odd residuals of the best stars must correlate by this many sigma. Each has about this many
 # independent values.
 _ODD_SIGMAS, _ODD_VALUES, _ODD_WITNESSES = 3.5, 20, 12
 
 
-def fit_spline(grid: Grid, base: Array, offsets: Array, residual: Array, weight: Array) -> Array:
+def fit_spline(
+    grid: Grid, base: Array, offsets: Array, residual: Array, weight: Array, slopes: Array
+) -> Array:
     """The (nodes, nodes) correction to a smooth model.
 
     Parameters
@@ -35,8 +38,15 @@ def fit_spline(grid: Grid, base: Array, offsets: Array, residual: Array, weight:
     residual, weight : (stars, side, side) ndarray
         From the smooth model and over the star's height, and its inverse variance. The best stars
         come first.
+    slopes : (stars, unknowns, side, side) ndarray
+        Of each star's model, by its own unknowns. These are eliminated, as to fit the stars and the
+        spline in turn would hardly converge where a change of the PSF can mimic a pixel-phase error.
     """
-    spacing = max(grid.detail / _KNOTS_PER_DETAIL, _CLOSEST_KNOTS, grid.radius / _MOST_KNOTS)
+    spacing = max(
+        min(grid.detail, COARSEST_DETAIL) / _KNOTS_PER_DETAIL,
+        _CLOSEST_KNOTS,
+        grid.radius / _MOST_KNOTS,
+    )
     half = int(grid.radius / spacing)
     along_x, along_y = (_basis(offsets[:, k] / spacing, half) for k in (0, 1))
 
@@ -50,6 +60,10 @@ def fit_spline(grid: Grid, base: Array, offsets: Array, residual: Array, weight:
     if _agree_on_odd_part(pulls[:_ODD_WITNESSES] / np.sqrt(own)):
         parts.append(2 * summed - parts[0])
 
+    weighted_slopes = slopes * weight[:, None]
+    flat = weighted_slopes.reshape(*slopes.shape[:2], -1)
+    own_matrix = flat @ slopes.reshape(flat.shape).swapaxes(1, 2)
+    own_rhs = flat @ residual.reshape(len(flat), -1, 1)
     band, tables = None, [np.zeros_like(base)] * 2
     to_nodes = _basis(grid.offsets / spacing, half)
     taper = np.clip((grid.radius - grid.distance) / (2 * spacing), 0, 1)
@@ -61,13 +75,32 @@ def fit_spline(grid: Grid, base: Array, offsets: Array, residual: Array, weight:
             matrix = band.copy()
             matrix[0] += 1 / variance.clip(1e-16, 1).ravel() + 1e-9 * matrix[0]
             factor = cholesky_banded(matrix, lower=True, check_finite=False)
-            coefficients = cho_solve_banded((factor, True), pull.ravel(), check_finite=False)
+            coupling = at_knots(weighted_slopes.swapaxes(0, 1)).swapaxes(0, 1)
+            coupling = _even(coupling).reshape(-1, pull.size)
+            coefficients = (
+                _solve(factor, pull.ravel(), coupling, own_matrix, own_rhs)
+                if not k
+                else cho_solve_banded((factor, True), pull.ravel())
+            )
             tables[k] = to_nodes @ coefficients.reshape(pull.shape) @ to_nodes.T * taper
     even, odd = tables
     if odd.any():
         shifts = np.reshape(np.gradient(base + even), (2, -1)).T
         odd = odd - (shifts @ np.linalg.lstsq(shifts, odd.ravel())[0]).reshape(odd.shape)
     return even + odd
+
+
+def _solve(factor: Array, rhs: Array, coupling: Array, own_matrix: Array, own_rhs: Array) -> Array:
+    """The c of ``N c + U.T t = rhs`` and ``U c / 2 + A t = own_rhs``.
+
+    N is given by its banded ``factor``, U is the (stars * unknowns, knots) ``coupling``, and A has the
+    (stars, unknowns, unknowns) blocks of ``own_matrix``.
+    """
+    solved = cho_solve_banded((factor, True), np.vstack([rhs, coupling]).T, check_finite=False)
+    through = coupling @ solved / 2
+    matrix = block_diag(*own_matrix)
+    matrix += np.diag(_DAMPING * np.diag(matrix) + 1e-30) - through[:, 1:]
+    return solved[:, 0] - solved[:, 1:] @ np.linalg.solve(matrix, own_rhs.ravel() - through[:, 0])
 
 
 def _even(values: Array) -> Array:
