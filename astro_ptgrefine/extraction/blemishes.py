@@ -3,15 +3,20 @@
 from dataclasses import replace
 
 import numpy as np
+from astropy.stats import gaussian_fwhm_to_sigma
 from scipy import ndimage
+from scipy.special import ndtr
 
 from ..core.arrays import Mask
+from ..core.sphere import Array
 from .sky import Field
 
 _LEAK = 0.05  # of a hit's charge, into each pixel beside it
 _SHARPEST_CORE = 0.65  # of the stars' width: the PSF may have a core, or be narrower in places
 # Nothing with a FWHM of 1.5 pixels or more is masked, in case the frame's stars were misjudged.
 _MOST_SHARPNESS = 0.35
+WIDEST_COSMIC_RAY, _SHARPER = 1.9, 0.9  # a FWHM in pixels, and a margin on that of the stars
+_LEAST_FLANKS, _FLANK_SIGMAS = 0.45, 3.0
 _ON_A_STAR = 1.5  # sigma: the median of the pixels round a flagged patch that lies on a source
 
 
@@ -47,6 +52,39 @@ def mask_cosmic_rays(field: Field, sharpest: float) -> Field:
         leak = np.minimum(_LEAK * value[hit], signal[side].clip(0))
         doubted[side] = np.hypot(doubted[side], leak)
     return replace(field, signal=signal, valid=valid, noise=doubted)
+
+
+def lack_flanks(field: Field, position: Array, sky: Array, fwhm: float) -> Mask:
+    """Whether the sources at (n, 2) positions end more abruptly than stars of this FWHM.
+
+    That is how the rest of a cosmic ray shows. The pixels over half the highest give the height of
+    a Gaussian, and the others round them must then have a fair share of what that puts there.
+    """
+    sigma = _SHARPER * min(fwhm, WIDEST_COSMIC_RAY) * gaussian_fwhm_to_sigma
+    x, y = np.moveaxis(np.rint(position).astype(np.intp)[..., None] + np.arange(-2, 3), 1, 0)
+    along_x, along_y = (
+        ndtr((a - at[:, None] + 0.5) / sigma) - ndtr((a - at[:, None] - 0.5) / sigma)
+        for a, at in zip((x, y), position.T, strict=True)
+    )
+    pixels = (
+        y.clip(0, len(field.valid) - 1)[:, :, None],
+        x.clip(0, field.valid.shape[1] - 1)[:, None],
+    )
+    light = (field.signal[pixels] - sky[:, None, None]) * field.valid[pixels]
+    model = along_y[:, :, None] * along_x[:, None] * field.valid[pixels]
+    is_high = light > light[:, 1:4, 1:4].max(axis=(1, 2), keepdims=True) / 2
+
+    def summed(values: Array) -> Array:
+        return values.sum(axis=(1, 2)) + 1e-30
+
+    flanks = (
+        model
+        * ~is_high
+        * (summed(light * is_high) / summed(model * is_high)).clip(0, 1e20)[:, None, None]
+    )
+    weighted = flanks / (field.noise[pixels] ** 2 + field.count * flanks)
+    expected, seen = summed(weighted * flanks), summed(weighted * light)
+    return (seen < _LEAST_FLANKS * expected) & (expected - seen > _FLANK_SIGMAS * np.sqrt(expected))
 
 
 def mask_doubtful(field: Field, doubtful: Mask) -> Field:

@@ -19,6 +19,7 @@ _SAMPLES_ACROSS = 10  # of a box of the mesh, each about a star's width from the
 # A nebula raises the noise of heights this much more than that of positions, which resampling and
 # crowding do not; and it is fitted if it raises the first by this much.
 _NEBULA_RATIO, _FAINTEST_NEBULA = 1.4, 2.0
+_NOISELESS = 0.1  # a ratio under this is of an image that has no noise to measure
 _MAD_SIGMA = 1.4826
 _MAD_ERROR = 1.17  # of a median absolute value, as a share, times the root of the samples
 
@@ -95,7 +96,7 @@ def measure_clutter(
     response = np.array([filtered_variance(k, matched.psf.grid.detail) for k in (kernel, *kernels)])
     response = np.array([response[0], response[1:].mean()])
     white = slope**2 - max(height**2 - slope**2, 0) / (response[0] / response[1] - 1)
-    correlation = min(max(white, 1), _correlation_area(residual, noise, valid), slope**2)
+    correlation = min(max(white, 1), _correlation_area(residual, noise, valid))
     return Clutter(box, of_height, of_position, correlation, response)
 
 
@@ -118,7 +119,7 @@ def _mesh(samples: Array) -> tuple[Array, float]:
     local = _MAD_SIGMA * np.take_along_axis(boxes, count[..., None] // 2, -1)[..., 0]
     known = count > 0.3 * count.max()
     usual = float(np.median(local[known]))
-    if usual < 0.3 or abs(usual - 1) < 4 * _MAD_ERROR / np.sqrt(count.sum()):
+    if usual < _NOISELESS or abs(usual - 1) < 4 * _MAD_ERROR / np.sqrt(count.sum()):
         usual = 1.0
     ratio = np.log(np.where(known & (local > 0), local, usual) / usual)
     # One box may be filled by a bright star.

@@ -7,9 +7,12 @@ errors of the neighbours, and whatever makes a source lopsided or look like a pa
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit
 
 from ..core.arrays import Rows
 from ..core.sphere import Array
+from .blemishes import WIDEST_COSMIC_RAY
+from .psf import FWHM_SIGMA
 from .fitting import HEIGHT, POSITION, Equations, Estimates, linearise, solve, stepped
 from .scene import Scene, Sources, batches
 from .shapes import ShapePrior
@@ -19,6 +22,7 @@ _LOPSIDED_CHI2 = 14  # which 1 in 140 symmetric sources reaches
 # A pair with a share q of its light at a distance d has its centre q d from the brighter star, and
 # gains the variance q (1 - q) d**2 along that line. This is their ratio for a usual q.
 _PAIR_OFFSET = 0.4
+_ELONGATED_CHI2 = 4
 _FLATTEST_GALAXY = 3  # ratio of axes
 
 
@@ -35,6 +39,9 @@ def measure(
 ) -> tuple[Measurements, Estimates]:
     """``correlation`` is the factor by which resampling raises the variance of a sum of pixels."""
     rows, parts, fits = [], [], []
+    # Two stars within a FWHM of each other are taken for one.
+    chance_pairs = len(sources) * np.pi * np.prod(scene.psf.widths) / scene.signal.size
+    pair_share = min(chance_pairs / expit(prior.log_odds), 1) ** 2
     for batch in batches(sources):
         some = sources.take(batch)
         equations = linearise(scene, some)
@@ -44,7 +51,7 @@ def measure(
         variance *= _lopsidedness(scene, some, prior, equations, correlation)[:, None]
         variance += ((position - some.position) / 2) ** 2 * (estimates.change > 10)[:, None]
         variance += _from_neighbours(equations, some, estimates)
-        variance += _as_a_pair(scene, estimates, prior, correlation)[:, None]
+        variance += _from_shape(scene, estimates, prior, correlation, pair_share)[:, None]
         height_error = np.sqrt(correlation * estimates.variance[:, HEIGHT])
         parts.append(Measurements(position, np.sqrt(variance), height_error, _cover(equations)))
         rows.append(batch)
@@ -81,7 +88,7 @@ def _lopsidedness(
     )
     skew, spread = step[:, -_N_SKEWS:, None], covariance[:, -_N_SKEWS:, -_N_SKEWS:]
     chi2 = (skew * np.linalg.solve(spread, skew)).sum(axis=(1, 2)) / correlation
-    return 1 + np.clip(chi2 / _LOPSIDED_CHI2 - 1, 0, 1) * chi2 / _N_SKEWS
+    return 1 + _ramp(chi2, _LOPSIDED_CHI2) * chi2 / _N_SKEWS
 
 
 def _from_neighbours(equations: Equations, sources: Sources, estimates: Estimates) -> Array:
@@ -95,12 +102,26 @@ def _from_neighbours(equations: Equations, sources: Sources, estimates: Estimate
     ] * estimates.overlap[:, None]
 
 
-def _as_a_pair(scene: Scene, estimates: Estimates, prior: ShapePrior, correlation: float) -> Array:
-    """The variance to add for a source that is longer than a star, but hardly wider."""
-    s, e1, e2 = estimates.free_shape.T
+def _from_shape(
+    scene: Scene, estimates: Estimates, prior: ShapePrior, correlation: float, pair_share: float
+) -> Array:
+    """The variance to add for a source that may be a pair, or a star under a cosmic ray.
+
+    A pair is longer than a star, but hardly wider. ``pair_share`` of those sources that are not like
+    a star are taken to be pairs, and the rest to be galaxies unless they are too flat for that.
+    """
+    (s, e1, e2), (major, minor) = estimates.free_shape.T, scene.psf.widths
     e, noise = np.hypot(e1, e2), correlation * estimates.shape_variance + prior.scatter**2
-    longer, wider = np.expm1(2 * (s + e)), np.expm1(2 * (s - e)).clip(0)
-    chi2 = e**2 / noise[:, 1:].mean(axis=1)
-    sigma2 = (scene.psf.grid.detail / 2.355) ** 2
-    excess = (longer - _FLATTEST_GALAXY**2 * wider).clip(0)
-    return _PAIR_OFFSET * sigma2 * excess * np.minimum(excess, 1) * np.clip(chi2 / 10 - 1, 0, 1)
+    longer, wider = np.expm1(2 * (s + e)).clip(0), np.expm1(2 * (s - e)).clip(0)
+    chi2, sigma2 = e**2 / noise[:, 1:].mean(axis=1), (scene.psf.grid.detail / FWHM_SIGMA) ** 2
+    too_flat = (longer - _FLATTEST_GALAXY**2 * wider).clip(0) * _ramp(chi2, _LOPSIDED_CHI2)
+    as_pair = np.maximum(too_flat, pair_share * (longer - wider) * _ramp(chi2, _ELONGATED_CHI2))
+
+    is_narrow = _ramp((e - s).clip(0) ** 2 / noise[:, :2].sum(axis=1), _LOPSIDED_CHI2)
+    as_hit = is_narrow * (minor * np.exp(s - e) < WIDEST_COSMIC_RAY) * (e - s) ** 2
+    return _PAIR_OFFSET * sigma2 * as_pair + major**2 * as_hit
+
+
+def _ramp(chi2: Array, start: float) -> Array:
+    """From 0 at ``start`` to 1 at twice that."""
+    return np.clip(chi2 / start - 1, 0, 1)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from astropy.stats import gaussian_fwhm_to_sigma
 from scipy import ndimage
+from scipy.special import ndtri
 
 from ..core.arrays import Mask, Rows
 from ..core.sphere import Array
@@ -35,6 +36,8 @@ _DISTINCT = 0.15  # in that logarithm, for a second kind of source
 _MAJORITY = 0.6
 _WIDEST_COSMIC_RAY = 1.6  # FWHM
 _LEAST_LIGHT = 0.03  # of a star's peak, on each of its four sides
+_MOST_POINTS, _POINT_CONTRAST, _POINT_SHARE = 50, 30, 0.7
+_WIDEST_POINT = 0.3  # the spill of a star with a FWHM of 1.2 pixels, at the middle of a pixel
 _NARROWEST = 0.22  # sigma
 
 
@@ -68,6 +71,8 @@ class Islands(Rows):
 
 def find_stars(field: Field, fwhm: float | None) -> Islands:
     """The islands that are stars, best first. ``fwhm`` confines their size."""
+    if (fwhm or 0) < GUESS_RANGE and len(points := _points(field)):
+        return points
     blunt, found = _blunted(field), []
     for blur in _BLURS:
         found.append(_islands(field, blunt, blur))
@@ -81,6 +86,40 @@ def find_stars(field: Field, fwhm: float | None) -> Islands:
         return islands.take(np.zeros(0, np.intp))
     stars = islands.take(_stellar_locus(islands))
     return stars.take(np.argsort(-stars.contrast))
+
+
+def _points(field: Field) -> Islands:
+    """The highest peaks, if they are stars of under about 1.2 pixels; or else none.
+
+    One such star is like a cosmic ray. But nearly all of them spill along both axes, as the product
+    of two narrow profiles; and unlike hot pixels, they lie anywhere within their pixels.
+    """
+    row, column = local_maxima(field.signal, field.signal > _POINT_CONTRAST * field.noise)
+    best = np.argsort(-field.signal[row, column])[:_MOST_POINTS]
+    row, column, step = row[best], column[best], np.arange(-1, 2)
+    pixels = (row[:, None] + step)[:, :, None], (column[:, None] + step)[:, None]
+    light, whole = field.signal[pixels].astype(float), field.valid[pixels].all(axis=(1, 2))
+    peak, summed = light[:, 1, 1], np.maximum(light.sum(axis=(1, 2)), light[:, 1, 1])
+    profiles = np.stack([light.sum(axis=1), light.sum(axis=2)], axis=1) / summed[:, None, None]
+    phase, spill = profiles @ step, profiles @ step**2
+    product = summed[:, None, None] * profiles[:, 1, :, None] * profiles[:, 0, None]
+    # Light that is shared between only two pixels has a spill equal to its phase.
+    beyond = spill - np.abs(phase)
+    is_point = whole & (spill > _LEAST_LIGHT).all(axis=1) & (beyond < _WIDEST_POINT).all(axis=1)
+    is_point &= np.abs(light - product).max(axis=(1, 2), initial=0) < 0.1 * peak
+    off_centre = np.abs(phase[is_point]) > 0.1
+    if is_point.sum() < max(_POINT_SHARE * whole.sum(), 8) or not 0.3 < off_centre.mean() < 0.9:
+        is_point[:] = False
+        sigma = _NARROWEST
+    else:
+        sigma = max(0.5 / -ndtri(np.median(spill[is_point][~off_centre]) / 2), _NARROWEST)
+    ones, contrast = np.ones(peak.size), peak / field.noise[row, column]
+    position, moments = (
+        np.column_stack([column, row]) + phase,
+        sigma**2 * ones[:, None, None] * np.eye(2),
+    )
+    width = np.hypot(sigma / gaussian_fwhm_to_sigma, 0.7) * ones
+    return Islands(position, peak, moments, width, ones, contrast, 0 * ones).take(is_point)
 
 
 def _stellar_locus(islands: Islands) -> Mask:

@@ -22,17 +22,18 @@ from .fitting import (
 from .psf import PSF, Grid, moffat
 from .scene import LightNoise, Scene, Sources
 from .shapes import MEDIAN_CHI2, ShapePrior
-from .spline import fit_spline
+from .spline import Stamps, fit_spline
 
 _MARGIN = 3  # pixels that a star may move within its stamp
 USUAL_WINGS, _WINGS_SIGMA = 0.25, 0.15  # a prior, for stars whose wings are lost in the sky
 _WINGS_RANGE = 0.002, 0.7  # from a Gaussian to beta = 1.4
 _SMOOTH_ROUGHNESS = 0.05  # how far a Moffat profile is trusted before the spline is fitted
 _POOR_FIT = 0.25  # the misfit past which a Moffat profile would only lead the stars astray
-_SMOOTH_ROUNDS, _SPLINE_ROUNDS = 4, 4
+_SMOOTH_ROUNDS, _SPLINE_ROUNDS = 4, 6
 _FEWEST_FOR_SPLINE = 3  # stars, unless the Moffat profile is a poor fit
 _SETTLED = 0.004  # a change of the PSF, over its peak
 _WITNESSES = 7  # the highest stars, whose median residual shows where the PSF is still wrong
+_LEAST_SKY = 0.1  # of its variance as first measured, which crowding raises
 _LEAST_ROUGHNESS = 0.001
 _CHANCE_EXCESS = 1.5  # that the median of a stamp's chi-squares seldom reaches
 _OUTLIER_CHI2 = 12
@@ -51,47 +52,63 @@ class Smooth:
 
 class Learned(NamedTuple):
     smooth: Smooth
+    base: PSF  # what the spline is added to: the smooth model, or nothing if that does not suit
     psf: PSF
     noise: LightNoise
-    stars: Sources  # as they fit that PSF
-    misfit: float  # the rms residual of a bright star, beyond its noise, over its rms light
+    misfit: float  # the rms residual of a bright star, beyond the sky's noise, over its rms light
+    heights: Array  # of the stars, under that PSF
 
 
-def learn_psf(
-    scene: Scene, stars: Sources, smooth: Smooth, *, fixed_gain: bool, is_first: bool
+def learn_psf(scene: Scene, stars: Sources, smooth: Smooth, *, fixed_gain: bool) -> Learned:
+    """From roughly placed ``stars``, the best first. They are drawn in the ``scene``, as ``smooth``."""
+    grid, (small, rough) = scene.psf.grid, _cut_out(scene, stars)
+    small.noise = scene.noise._replace(roughness=_SMOOTH_ROUGHNESS)
+    stars, trial = _refit(small, scene.psf, rough, hold=True), smooth
+    for number in range(_SMOOTH_ROUNDS):
+        trial, change, misfit = _smooth_step(small, stars, trial)
+        stars = _refit(small, trial.psf(grid), stars, hold=misfit > _POOR_FIT)
+        stars = replace(stars, clutter=_clutter(small, stars))
+        if change < 5 * _SETTLED or (number and misfit > 2 * _POOR_FIT):
+            break
+    small.noise = scene.noise
+    if misfit <= _POOR_FIT:
+        return _learn_spline(small, stars, trial, small.psf, fixed_gain, 1.0)
+    _redraw(small, PSF(grid, np.zeros_like(grid.distance)), rough)
+    return _learn_spline(small, rough, smooth, small.psf, fixed_gain, 1.0)
+
+
+def relearn_psf(
+    scene: Scene, stars: Sources, old: Learned, *, fixed_gain: bool, correlation: float
 ) -> Learned:
-    """``stars`` have been drawn in the ``scene``, and the best come first."""
-    grid = scene.psf.grid
-    small, moved, shift = _cut_out(scene, stars)
-    n = len(stars)
-    moved = replace(moved, shape=np.zeros((n, 3)), nebula=np.zeros(n), clutter=np.ones(n))
-    noise = small.noise
-    small.noise = noise._replace(roughness=max(noise.roughness, _SMOOTH_ROUGHNESS))
-    for _ in range(_SMOOTH_ROUNDS if is_first else 2):
-        _redraw(small, smooth.psf(grid), moved)
-        smooth, change, misfit = _smooth_step(small, moved, smooth)
-        moved = _refit(small, smooth.psf(grid), moved, hold=misfit > _POOR_FIT or not is_first)
-        moved = replace(moved, clutter=_clutter(small, moved))
-        if change < 5 * _SETTLED:
-            break
+    """From stars that have been fitted along with their neighbours. ``correlation`` is the noise's."""
+    small, stars = _cut_out(scene, stars)
+    stars = _refit(small, scene.psf, stars)
+    stars = replace(stars, clutter=_clutter(small, stars))
+    return _learn_spline(small, stars, old.smooth, old.base, fixed_gain, correlation)
 
-    base, has_spline = small.psf, n >= _FEWEST_FOR_SPLINE or misfit > _POOR_FIT
-    small.noise = noise
+
+def _learn_spline(
+    scene: Scene, stars: Sources, smooth: Smooth, base: PSF, fixed_gain: bool, correlation: float
+) -> Learned:
+    has_spline = len(stars) >= _FEWEST_FOR_SPLINE or not base.values.any()
+    is_rough = scene.psf is base  # its even residual would leak into the odd part
     for number in range(_SPLINE_ROUNDS):
-        before = small.psf.values
-        correction = (
-            fit_spline(grid, base.values, *_stamps(small, moved, base)) if has_spline else 0
-        )
-        moved = _refit(small, PSF(grid, base.values + correction), moved)
-        small.noise, misfit = _light_noise(small, moved, fixed_gain)
-        if number and np.abs(small.psf.values - before).max() < _SETTLED:
+        before = scene.psf.values
+        if has_spline:
+            stamps = _stamps(scene, stars, base)
+            correction = fit_spline(
+                base.grid, base.values, stamps, may_be_odd=number > 0 or not is_rough
+            )
+            stars = _refit(scene, PSF(base.grid, base.values + correction), stars)
+        scene.noise, misfit = _light_noise(scene, stars, fixed_gain, correlation)
+        if np.abs(scene.psf.values - before).max() < _SETTLED and (number or not is_rough):
             break
-    stars = replace(stars, position=moved.position - shift, height=moved.height)
-    return Learned(smooth, small.psf, small.noise, stars, misfit)
+    misfit = misfit if scene.psf.values.max() > 0 else np.inf
+    return Learned(smooth, base, scene.psf, scene.noise, misfit, stars.height)
 
 
-def _cut_out(scene: Scene, stars: Sources) -> tuple[Scene, Sources, Array]:
-    """The small scene, its stars, and the (n, 2) shift that took them there."""
+def _cut_out(scene: Scene, stars: Sources) -> tuple[Scene, Sources]:
+    """The small scene, and its stars in the PSF's own shape. They are not yet drawn."""
     half = scene.psf.grid.radius + _MARGIN
     side, middle = 2 * half + 2, np.rint(stars.position).astype(np.intp)
     corner = (middle - half) // 2 * 2  # even, so that the colour filters stay in step
@@ -112,7 +129,7 @@ def _cut_out(scene: Scene, stars: Sources) -> tuple[Scene, Sources, Array]:
     small.signal = signal - others
     variance = scene.pixel_variance(sky, others, others)
     small.variance = np.where(inside.reshape(-1, side), variance, np.float32(np.inf))
-    return small, replace(moved, radius=radius), shift
+    return small, replace(Sources.at(moved.position, moved.height), radius=radius, tint=moved.tint)
 
 
 def _redraw(scene: Scene, psf: PSF, stars: Sources) -> None:
@@ -123,13 +140,12 @@ def _redraw(scene: Scene, psf: PSF, stars: Sources) -> None:
 def _refit(scene: Scene, psf: PSF, stars: Sources, hold: bool = False) -> Sources:
     """The stars under a new PSF. If ``hold``, only their heights and skies change."""
     _redraw(scene, psf, stars)
-    new = fit(scene, stars, ShapePrior.fixed(), 2)[0]
+    new = fit(scene, stars, ShapePrior.fixed(), 2 - hold)[0]
     side = scene.signal.shape[1]
     middle = side / 2 - 1 + np.outer(np.arange(len(stars)), [0, side])
     position = stars.position if hold else new.position.clip(middle - _MARGIN + 1, middle + _MARGIN)
     new = replace(new, position=position, shape=stars.shape)
-    if (position != new.position).any() or hold:
-        _redraw(scene, psf, new)
+    _redraw(scene, psf, new)
     return new
 
 
@@ -202,8 +218,7 @@ def _misfit(equations: Equations) -> float:
     return float(np.sqrt(np.median(excess[highest] / light2[highest]).clip(0)))
 
 
-def _stamps(scene: Scene, stars: Sources, base: PSF) -> tuple[Array, ...]:
-    """The offsets, residuals, weights and slopes that `fit_spline` takes."""
+def _stamps(scene: Scene, stars: Sources, base: PSF) -> Stamps:
     n, side = len(stars), scene.signal.shape[1]
     place = stars.position - np.outer(np.arange(n), [0, side])
     offsets = np.arange(side) - place[:, :, None]
@@ -232,10 +247,14 @@ def _stamps(scene: Scene, stars: Sources, base: PSF) -> tuple[Array, ...]:
         variance = variance * (1 + (residual**2 / (_OUTLIER_CHI2 * variance)) ** 2)
     value, *slopes = scene.psf.at(x, y)
     columns = np.stack([value, *slopes, np.ones_like(value)], axis=1)
-    return offsets, residual + value - base.at(x, y)[0], is_good / variance, columns
+    odd = (value - scene.psf.at(-x, -y)[0]) / 2
+    even = value - odd - base.at(x, y)[0]
+    return Stamps(offsets, residual + even, residual + odd, is_good / variance, columns)
 
 
-def _light_noise(scene: Scene, stars: Sources, fixed_gain: bool) -> tuple[LightNoise, float]:
+def _light_noise(
+    scene: Scene, stars: Sources, fixed_gain: bool, correlation: float
+) -> tuple[LightNoise, float]:
     """Regress the squared residuals on 1, L and L**2. Also returns the misfit.
 
     A residual has only ``1 - leverage`` of its pixel's variance, as the fit takes up the rest.
@@ -243,7 +262,7 @@ def _light_noise(scene: Scene, stars: Sources, fixed_gain: bool) -> tuple[LightN
     equations = linearise(scene, stars)
     columns, weight = _without_shape(equations), equations.weight
     inverse = _inverse(normal_equations(columns, weight, equations.residual)[0])
-    leverage = ((inverse.astype(np.float32) @ columns) * columns).sum(axis=1) * weight
+    leverage = ((inverse.astype(np.float32) @ columns) * columns).sum(axis=1) * weight * correlation
     sky = equations.sky_variance / stars.clutter[:, None]
     star, pixel = np.nonzero((equations.own**2 > 0.25 * sky) & (leverage < 0.9))
     if star.size < 10:
@@ -253,7 +272,8 @@ def _light_noise(scene: Scene, stars: Sources, fixed_gain: bool) -> tuple[LightN
 
     per_light, roughness = scene.noise
     terms = np.column_stack([sky, light * (not fixed_gain), light**2])
-    known, sizes = sky + fixed_gain * per_light * light, np.array([0, per_light, roughness**2])
+    known = _LEAST_SKY * sky + fixed_gain * per_light * light
+    sizes = np.array([1, per_light, roughness**2])
     for _ in range(5):
         variance = known + terms @ sizes
         chi2 = np.minimum(square / variance, _OUTLIER_CHI2)

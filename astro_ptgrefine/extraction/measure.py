@@ -10,14 +10,14 @@ from ..core.arrays import Index, Mask
 from ..core.pairs import quick_tree
 from ..core.sphere import Array
 from ..io.images import Pixels
-from .blemishes import mask_cosmic_rays, mask_doubtful, sharpest_star
+from .blemishes import lack_flanks, mask_cosmic_rays, mask_doubtful, sharpest_star
 from .clutter import Clutter, measure_clutter
 from .detection import Filter, find_peaks, on_a_spike
 from .errors import measure
 from .fitting import Estimates, fit
 from .holes import filled, find_holes, stars_in_holes
 from .islands import DEFAULT_FWHM, Islands, find_stars
-from .learning import USUAL_WINGS, Smooth, learn_psf
+from .learning import USUAL_WINGS, Learned, Smooth, learn_psf, relearn_psf
 from .psf import PSF, Grid
 from .scene import LightNoise, Scene, Sources
 from .shapes import ShapePrior, is_starlike, learn_shapes
@@ -31,7 +31,10 @@ _TEACHER_SIGNIFICANCE = 15
 _GENEROUS = 0.85  # of the threshold, for peaks: the fit decides
 _MOST_PASSES, _STEPS = 4, 6
 _CROWDED = 0.003  # the overlap of the teachers past which the PSF is learned again
-_WIDEST_COSMIC_RAY, _NARROWEST_STAR = 1.7, 0.8  # a FWHM in pixels, and a share of the stars'
+_RESAMPLED = 1.3  # and the correlation of the noise
+_COMPACT = 2.5  # pixels across: a wider source is no cosmic ray
+_UNKNOWN_MISFIT = 0.1
+_NO_PSF = 0.5  # the misfit at which the teachers were not alike, and so no stars
 
 
 class Found(NamedTuple):
@@ -49,8 +52,7 @@ class _Work:
     sources: Sources
     estimates: Estimates
     prior: ShapePrior
-    smooth: Smooth
-    misfit: float
+    learned: Learned | None  # None if the frame has no stars to teach it
     clutter: Clutter | None = None
 
 
@@ -69,28 +71,28 @@ def measure_sources(
     variance = np.where(field.valid, field.noise**2, np.float32(np.inf))
     scene = Scene(field.signal, variance, smooth.psf(grid), noise, field.is_bayer)
 
-    prior, misfit, fixed_gain = (
-        ShapePrior(log_odds=0.0),
-        0.1,
-        gain is not None and pixels.error is None,
-    )
+    fixed_gain, learned = gain is not None and pixels.error is None, None
     if len(stars):
-        teachers = Sources.at(stars.position, stars.height).take(
-            np.arange(min(len(stars), _MOST_TEACHERS))
-        )
+        teachers = Sources.at(stars.position[:_MOST_TEACHERS], stars.height[:_MOST_TEACHERS])
         scene.draw(teachers := scene.with_radii(teachers, field.sigma))
-        smooth, psf, noise, _, misfit = learn_psf(
-            scene, teachers, smooth, fixed_gain=fixed_gain, is_first=True
-        )
-        scene, prior = replace(scene, psf=psf, noise=noise), ShapePrior()
+        learned = learn_psf(scene, teachers, smooth, fixed_gain=fixed_gain)
+        if learned.misfit < _NO_PSF:
+            scene = replace(scene, psf=learned.psf, noise=learned.noise)
+        else:
+            learned, (smooth, grid) = (
+                None,
+                _first_model(stars.take(stars.height < 0), fwhm, holes[1]),
+            )
+            scene = replace(scene, psf=smooth.psf(grid))
 
     sources = scene.with_radii(stars_in_holes(field, scene.psf, *holes), field.sigma)
     scene.draw(sources)
     sources, estimates = fit(scene, sources, ShapePrior.fixed(), _STEPS, sky_sigma=field.sigma)
-    work = _Work(field, scene, sources, estimates, prior, smooth, misfit)
+    prior = ShapePrior() if learned else ShapePrior(log_odds=0.0)
+    work = _Work(field, scene, sources, estimates, prior, learned)
     for number in range(_MOST_PASSES):
         has_more = _add_sources(work, threshold)
-        if number == 0 and len(stars):
+        if number == 0:
             has_more |= _learn_again(work, fixed_gain)
         if not has_more:
             break
@@ -98,7 +100,7 @@ def measure_sources(
     return Found(
         _columns(work, threshold) if len(work.sources) else nothing,
         psf.widths,
-        psf if len(stars) else None,
+        psf if learned else None,
     )
 
 
@@ -151,7 +153,14 @@ def _add_sources(work: _Work, threshold: float) -> bool:
     limit = field.noise * (
         work.clutter.image(filtered.shape) * np.float32(_GENEROUS * threshold * matched.gain)
     )
-    peaks = find_peaks(matched, filtered, limit, work.sources, work.estimates.unlike, work.misfit)
+    peaks = find_peaks(
+        matched,
+        filtered,
+        limit,
+        work.sources,
+        work.estimates.unlike,
+        work.learned.misfit if work.learned else _UNKNOWN_MISFIT,
+    )
     new = replace(Sources.at(*peaks), shape=work.prior.at(peaks.position))
     new = new.take(~on_a_spike(field.signal, scene.psf.grid.detail, peaks, work.sources))
     scene.draw(new := scene.with_radii(new, field.sigma))
@@ -191,7 +200,12 @@ def _significance(work: _Work, sources: Sources, estimates: Estimates) -> Array:
     assert work.clutter
     field, of_height = work.field, work.clutter.of_heights(sources.position)
     skew = 1 + field.count * sources.height.clip(0) / (4.5 * field.sigma**2)
-    in_white = estimates.significance * np.sqrt(sources.clutter / skew) / of_height
+    # Each free number of the position and the shape finds noise that adds 1 to the square.
+    in_white = (
+        np.sqrt((estimates.significance**2 - 2 - 3 * estimates.unlike).clip(0))
+        * np.sqrt(sources.clutter / skew)
+        / of_height
+    )
     in_nebula = sources.height / np.sqrt(work.clutter.correlation * estimates.variance[:, 0])
     return np.where(sources.nebula > 0, np.minimum(in_white, in_nebula), in_white)
 
@@ -207,6 +221,8 @@ def _is_distinct(psf: PSF, sources: Sources, among: Mask) -> Mask:
 def _learn_again(work: _Work, fixed_gain: bool) -> bool:
     """With the neighbours taken off, and with the wings of saturated stars. Returns whether it did."""
     sources, estimates, scene = work.sources, work.estimates, work.scene
+    if work.learned is None:
+        return False
     is_star = is_starlike(estimates.free_shape, estimates.shape_variance, work.prior)
     is_star &= (estimates.significance > _TEACHER_SIGNIFICANCE) & (sources.hole == 0)
     merit = estimates.significance * (1 - estimates.overlap) ** 4
@@ -216,18 +232,23 @@ def _learn_again(work: _Work, fixed_gain: bool) -> bool:
             _best(merit, sources.hole > 0, _MOST_SATURATED_TEACHERS),
         ]
     )
-    if not is_star.any() or not (sources.hole.any() or estimates.overlap[rows].mean() > _CROWDED):
+    assert work.clutter
+    if not is_star.any() or not (
+        sources.hole.any()
+        or estimates.overlap[rows].mean() > _CROWDED
+        or work.clutter.correlation > _RESAMPLED
+    ):
         return False
     teachers = sources.take(rows)
-    work.smooth, psf, noise, fitted, work.misfit = learn_psf(
-        scene, teachers, work.smooth, fixed_gain=fixed_gain, is_first=False
+    work.learned = new = relearn_psf(
+        scene, teachers, work.learned, fixed_gain=fixed_gain, correlation=work.clutter.correlation
     )
-    height = sources.height * np.median((fitted.height / teachers.height)[teachers.hole == 0])
-    height[rows] = fitted.height
+    height = sources.height * np.median((new.heights / teachers.height)[teachers.hole == 0])
+    height[rows] = new.heights
     shape = np.where(
         (estimates.unlike > 0.5)[:, None] & (sources.hole == 0)[:, None], sources.shape, 0
     )
-    work.scene = replace(scene, psf=psf, noise=noise)
+    work.scene = replace(scene, psf=new.psf, noise=new.noise)
     work.sources = work.scene.with_radii(
         replace(sources, height=height, shape=shape), work.field.sigma
     )
@@ -252,22 +273,16 @@ def _columns(work: _Work, threshold: float) -> Array:
     per_height = work.field.unit * psf.area * np.exp(2 * sources.shape[:, 0])
     flux = sources.height * per_height
 
+    is_hit = lack_flanks(work.field, found.position, sources.sky[:, 0], psf.widths[1])
     s, e1, e2 = estimates.free_shape.T
-    whole = work.smooth.shape + estimates.free_shape
-    spread = np.sqrt(
-        work.clutter.correlation * estimates.shape_variance[:, :2].sum(axis=1)
-        + work.prior.scatter[0] ** 2
-    )
-    across = np.exp(s - np.hypot(e1, e2) + 2.5 * spread)
-    is_hit = (
-        (across < _NARROWEST_STAR)
-        & (2 * np.exp(whole[:, 0] - np.hypot(*whole[:, 1:].T)) < _WIDEST_COSMIC_RAY)
-        & (sources.hole == 0)
-    )
+    is_hit &= (sources.hole == 0) & (psf.widths[1] * np.exp(s - np.hypot(e1, e2)) < _COMPACT)
     edge = np.array(scene.signal.shape[::-1]) - 0.5
     keep = ~is_hit & (_significance(work, sources, estimates) >= threshold)
     keep &= ((found.position > -0.5) & (found.position < edge)).all(axis=1)
-    keep &= found.position_error.max(axis=1) < 0.6 * psf.widths[0] * np.exp(s.clip(0)) + 0.3
+    keep &= (
+        found.position_error.max(axis=1)
+        < 0.6 * psf.widths[0] * np.exp(sources.shape[:, 0].clip(0)) + 0.3
+    )
     rows = _best(flux, keep, len(keep))
     return np.array(
         [*found.position.T, *found.position_error.T, flux, found.height_error * per_height]

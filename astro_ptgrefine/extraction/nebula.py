@@ -10,16 +10,15 @@ from functools import lru_cache
 import numpy as np
 
 from ..core.sphere import Array
-from .psf import Image
+from .psf import FWHM_SIGMA, Image
 
 _PERIOD = 3  # of the longest wave, in radii of the disc
 _MOST_WAVES = 40
-_FWHM_SIGMA = 2.355
 
 
 def _power(k: Array, detail: float) -> Array:
     """At wavenumbers in cycles per pixel, for a nebula of strength 1."""
-    return np.maximum(k, 1e-3) ** -3.0 * np.exp(-((2 * np.pi * k * detail / _FWHM_SIGMA) ** 2))
+    return np.maximum(k, 1e-3) ** -3.0 * np.exp(-((2 * np.pi * k * detail / FWHM_SIGMA) ** 2))
 
 
 def filtered_variance(kernel: Array, detail: float) -> float:

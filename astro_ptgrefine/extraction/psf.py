@@ -15,6 +15,8 @@ from ..core.sphere import Array
 
 Image = NDArray[np.float32]
 
+FWHM_SIGMA = np.sqrt(8 * np.log(2))
+
 # Nodes of the table across the finest detail. A first-order step from the nearest is then right to
 # 0.2% of the peak.
 _NODES_PER_DETAIL, _MOST_OVERSAMPLING, _MOST_NODES = 24, 15, 350

@@ -20,6 +20,7 @@ Plane = NDArray[np.floating]
 _SAMPLE = 20_000  # pixels, for statistics of the whole image
 _DEAD = 6  # a pixel this many sigma below the sky is broken
 _LEAST_SATURATION = 20  # sigma above the sky
+_FEW_COUNTS = 0.3  # one count, over the usual difference of two pixels
 _PLATEAU_PIXELS = 12
 _LAG = 3  # pixels this far apart have independent noise, even after resampling
 
@@ -58,9 +59,16 @@ def subtract_sky(pixels: Pixels, box: int) -> Field | None:
     signal = scaled.astype(np.float32)
 
     is_bayer = has_colours(signal, valid, pixels.is_bayer)
-    noise = np.empty_like(signal)
+    noise, count = np.empty_like(signal), _count(sample) / unit
     for part in COLOURS if is_bayer else [np.s_[:, :]]:
-        _level(signal[part], noise[part], valid[part], box // (1 + is_bayer), (top - level) / unit)
+        _level(
+            signal[part],
+            noise[part],
+            valid[part],
+            box // (1 + is_bayer),
+            (top - level) / unit,
+            count,
+        )
     if error is not None and (typical := np.median(_sample(error, valid))) > 0:
         # The uncertainties give the pattern. Their scale is often off, so the image gives that.
         scale = np.median(_sample(noise, valid)) / typical
@@ -73,17 +81,17 @@ def subtract_sky(pixels: Pixels, box: int) -> Field | None:
     valid &= data < min(pixels.saturation or np.inf, _plateau(data, valid, bright))
     if is_bayer:
         balance_colours(signal, noise, valid)
-    return Field(signal, noise, valid, unit, sigma, _count(sample) / unit, is_bayer)
+    return Field(signal, noise, valid, unit, sigma, count, is_bayer)
 
 
-def _level(signal: Image, noise: Image, valid: Mask, box: int, top: float) -> None:
+def _level(signal: Image, noise: Image, valid: Mask, box: int, top: float, count: float) -> None:
     """In place: take off the sky, fill in the noise, and mark the dead pixels."""
     if not valid.any():
         noise[:] = 1
         return
     background, spread = _background(signal, valid, box)
     signal -= background
-    mesh = _noise_mesh(signal, valid, box)
+    mesh = _noise_mesh(signal, valid, box, count)
     if not np.median(mesh) > 1e-6 * np.percentile(_sample(signal, valid), 99.9).clip(0):
         mesh[:] = 1e-4 * top  # a noiseless image
     mesh = np.maximum(mesh, 0.05 * np.median(mesh))
@@ -179,29 +187,40 @@ def _interpolation(length: int, box: int) -> Image:
     return spline(np.arange(length)).astype(np.float32)
 
 
-def _noise_mesh(signal: Image, valid: Mask, box: int) -> Array:
-    """The noise in each box, from differences round a square, which a slope or a nebula hardly changes."""
+def _noise_mesh(signal: Image, valid: Mask, box: int, count: float) -> Array:
+    """The noise in each box, from differences round a square, which a nebula hardly changes."""
     rows, columns = (-(-length // box) for length in signal.shape)
     stride = 2 if box <= 32 else 4
-    steps = np.full((rows * box // stride, columns * box), np.inf, np.float32)
-    a, b, c, d = corners = [
-        np.s_[rows, columns]
-        for rows in (np.s_[:-_LAG:stride], np.s_[_LAG::stride])
-        for columns in (np.s_[:-_LAG], np.s_[_LAG:])
+
+    def by_box(values: Image) -> Image:
+        padded = np.full((rows * box // stride, columns * box), np.inf, np.float32)
+        padded[: len(values), : values.shape[1]] = values
+        return padded.reshape(rows, -1, columns, box).swapaxes(1, 2).reshape(rows, columns, -1)
+
+    corners = [
+        np.s_[i, j]
+        for i in (np.s_[:-_LAG:stride], np.s_[_LAG::stride])
+        for j in (np.s_[:-_LAG], np.s_[_LAG:])
     ]
+    a, b, c, d = (signal[corner] for corner in corners)
     is_known = np.logical_and.reduce([valid[corner] for corner in corners])
-    found = np.where(is_known, np.abs(signal[a] - signal[b] - signal[c] + signal[d]), np.inf)
-    steps[: len(found), : found.shape[1]] = found
-    boxes = steps.reshape(rows, -1, columns, box).swapaxes(1, 2).reshape(rows, columns, -1)
+    boxes, sums = (
+        by_box(np.where(is_known, v, np.inf)) for v in (np.abs(a - b - c + d), a + b + c + d)
+    )
+    # The sum of noise values says nothing of their difference, but it does betray a star. That
+    # does not hold for a few counts.
+    if count < _FEW_COUNTS * np.median(np.abs(a - b)[::3, ::7]) or not count:
+        middle = np.isfinite(sums).sum(axis=-1, keepdims=True) // 2
+        boxes[sums > np.take_along_axis(np.sort(sums), middle, -1)] = np.inf
     boxes.sort(axis=-1)
-    count = np.isfinite(boxes).sum(axis=-1, keepdims=True)
+    size = np.isfinite(boxes).sum(axis=-1, keepdims=True)
     # The 80th percentile is 1.28 sigma, and is not zero for coarse integers as the median can be.
-    sigma = np.take_along_axis(boxes, (0.8 * count).astype(int), -1) / 1.28
+    sigma = np.take_along_axis(boxes, (0.8 * size).astype(int), -1) / 1.28
     for _ in range(2):
         kept = (boxes <= np.where(sigma > 0, 3.5 * sigma, np.inf)) & np.isfinite(boxes)
         squares = np.square(boxes, dtype=float).sum(-1, where=kept, keepdims=True)
         sigma = np.sqrt(squares / np.maximum(kept.sum(-1, keepdims=True), 1))
-    known = count[..., 0] >= 0.25 * count.max()
+    known = size[..., 0] >= 0.25 * size.max()
     nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
     return ndimage.median_filter(sigma[..., 0][tuple(nearest)], 3, mode="nearest") / 2
 

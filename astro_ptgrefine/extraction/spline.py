@@ -8,6 +8,9 @@ odd part is added only if the stars agree on it, and without what a shift of the
 give. So the centre of a lopsided star is where the symmetric part of its image fits best.
 """
 
+from functools import cache
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage
 from scipy.linalg import block_diag, cho_solve_banded, cholesky_banded
@@ -18,30 +21,33 @@ from .psf import COARSEST_DETAIL, Grid
 _KNOTS_PER_DETAIL, _CLOSEST_KNOTS, _MOST_KNOTS = 3.0, 0.5, 30  # the last from the centre outwards
 _POWER_SMOOTHING = 1.5  # knots: about five independent values
 _CHANCE_POWER = 2.5  # times that of noise, which five values seldom reach
-_DAMPING = 1e-4
+# Each star's height may change by this share at once, and its position by this many pixels. The
+# scale of the PSF would otherwise be free.
+_OWN_PRIOR = 0.03
+_ROUNDING = 1e-5  # more than that of single precision
 _SHARPENING = 4  # the variance of a coefficient over that of the smoothed residual that it gives
 # The odd residuals of the best stars must correlate by this many sigma. Each has about this many
 # independent values.
 _ODD_SIGMAS, _ODD_VALUES, _ODD_WITNESSES = 3.5, 20, 12
 
 
-def fit_spline(
-    grid: Grid, base: Array, offsets: Array, residual: Array, weight: Array, slopes: Array
-) -> Array:
-    """The (nodes, nodes) correction to a smooth model.
+class Stamps(NamedTuple):
+    """Arrays are (stars, side, side) unless noted, and over each star's height. The best come first."""
 
-    Parameters
-    ----------
-    base : (nodes, nodes) ndarray
-    offsets : (stars, 2, side) ndarray
-        Of the columns and the rows of each star's stamp, from the star.
-    residual, weight : (stars, side, side) ndarray
-        From the smooth model and over the star's height, and its inverse variance. The best stars
-        come first.
-    slopes : (stars, unknowns, side, side) ndarray
-        Of each star's model, by its own unknowns. These are eliminated, as to fit the stars and the
-        spline in turn would hardly converge where a change of the PSF can mimic a pixel-phase error.
+    offsets: Array  # (stars, 2, side): of the columns and the rows, from the star
+    even_residual: Array  # from the present PSF, with the even part of its spline put back
+    odd_residual: Array  # and with the odd part put back instead
+    weight: Array
+    slopes: Array  # (stars, unknowns, side, side): of the model, by each star's own unknowns
+
+
+def fit_spline(grid: Grid, base: Array, stamps: Stamps, *, may_be_odd: bool) -> Array:
+    """The (nodes, nodes) correction to the smooth model ``base``.
+
+    Each star's own unknowns are eliminated from the even part. To fit the stars and the spline only
+    in turn would hardly converge where a change of the PSF can mimic a pixel-phase error.
     """
+    offsets, residual, odd_residual, weight, slopes = stamps
     spacing = max(
         min(grid.detail, COARSEST_DETAIL) / _KNOTS_PER_DETAIL,
         _CLOSEST_KNOTS,
@@ -53,40 +59,44 @@ def fit_spline(
     def at_knots(stamps: Array, power: int = 1) -> Array:
         return along_y.swapaxes(1, 2) ** power @ stamps @ along_x**power
 
-    pulls = at_knots(weight * residual)
     cover, own = (_even(at_knots(weight, power).sum(axis=0)) + 1e-30 for power in (1, 2))
-    summed = pulls.sum(axis=0)
-    parts = [_even(summed)]
-    if _agree_on_odd_part(pulls[:_ODD_WITNESSES] / np.sqrt(own)):
-        parts.append(2 * summed - parts[0])
+    normal_band = cache(lambda: _normal_band(along_x, along_y, weight))
 
-    weighted_slopes = slopes * weight[:, None]
-    flat = weighted_slopes.reshape(*slopes.shape[:2], -1)
-    own_matrix = flat @ slopes.reshape(flat.shape).swapaxes(1, 2)
-    own_rhs = flat @ residual.reshape(len(flat), -1, 1)
-    band, tables = None, [np.zeros_like(base)] * 2
+    def factor_for(pull: Array) -> Array | None:
+        """Of the normal matrix, with the prior that these residuals call for; None if that is zero."""
+        power = ndimage.gaussian_filter(pull**2 / own, _POWER_SMOOTHING)
+        if power.max() <= _CHANCE_POWER:
+            return None
+        variance = _SHARPENING * (power - _CHANCE_POWER).clip(0) * own / cover**2
+        matrix = normal_band().copy()
+        matrix[0] += 1 / variance.clip(1e-16, 1).ravel()
+        return cholesky_banded(matrix, lower=True, check_finite=False)
+
+    even, odd = np.zeros((2, *own.shape))
+    pulls = at_knots(weight * odd_residual)
+    pull = _odd(pulls.sum(axis=0))
+    if (
+        may_be_odd
+        and _agree_on_odd_part(pulls[:_ODD_WITNESSES] / np.sqrt(own))
+        and (factor := factor_for(pull)) is not None
+    ):
+        odd = cho_solve_banded((factor, True), pull.ravel()).reshape(odd.shape)
+    if (factor := factor_for(pull := _even(at_knots(weight * residual).sum(axis=0)))) is not None:
+        weighted = slopes * weight[:, None]
+        coupling = _even(at_knots(weighted.swapaxes(0, 1))).swapaxes(0, 1).reshape(-1, pull.size)
+        flat = weighted.reshape(*slopes.shape[:2], -1)
+        own_matrix = flat @ slopes.reshape(flat.shape).swapaxes(1, 2) + _OWN_PRIOR**-2 * np.eye(
+            slopes.shape[1]
+        )
+        own_rhs = flat @ residual.reshape(len(flat), -1, 1)
+        even = _solve(factor, pull.ravel(), coupling, own_matrix, own_rhs).reshape(even.shape)
+
     to_nodes = _basis(grid.offsets / spacing, half)
     taper = np.clip((grid.radius - grid.distance) / (2 * spacing), 0, 1)
-    for k, pull in enumerate(parts):
-        power = ndimage.gaussian_filter(pull**2 / own, _POWER_SMOOTHING)
-        if power.max() > _CHANCE_POWER:
-            variance = _SHARPENING * (power - _CHANCE_POWER).clip(0) * own / cover**2
-            band = _normal_band(along_x, along_y, weight) if band is None else band
-            matrix = band.copy()
-            matrix[0] += 1 / variance.clip(1e-16, 1).ravel() + 1e-9 * matrix[0]
-            factor = cholesky_banded(matrix, lower=True, check_finite=False)
-            coupling = at_knots(weighted_slopes.swapaxes(0, 1)).swapaxes(0, 1)
-            coupling = _even(coupling).reshape(-1, pull.size)
-            coefficients = (
-                _solve(factor, pull.ravel(), coupling, own_matrix, own_rhs)
-                if not k
-                else cho_solve_banded((factor, True), pull.ravel())
-            )
-            tables[k] = to_nodes @ coefficients.reshape(pull.shape) @ to_nodes.T * taper
-    even, odd = tables
+    even, odd = (to_nodes @ part @ to_nodes.T * taper for part in (even, odd))
     if odd.any():
         shifts = np.reshape(np.gradient(base + even), (2, -1)).T
-        odd = odd - (shifts @ np.linalg.lstsq(shifts, odd.ravel())[0]).reshape(odd.shape)
+        odd -= (shifts @ np.linalg.lstsq(shifts, odd.ravel())[0]).reshape(odd.shape)
     return even + odd
 
 
@@ -98,14 +108,17 @@ def _solve(factor: Array, rhs: Array, coupling: Array, own_matrix: Array, own_rh
     """
     solved = cho_solve_banded((factor, True), np.vstack([rhs, coupling]).T, check_finite=False)
     through = coupling @ solved / 2
-    matrix = block_diag(*own_matrix)
-    matrix += np.diag(_DAMPING * np.diag(matrix) + 1e-30) - through[:, 1:]
+    matrix = block_diag(*own_matrix) * (1 + _ROUNDING) - through[:, 1:]
     return solved[:, 0] - solved[:, 1:] @ np.linalg.solve(matrix, own_rhs.ravel() - through[:, 0])
 
 
 def _even(values: Array) -> Array:
     """Twice the even part, along the last two axes."""
     return values + values[..., ::-1, ::-1]
+
+
+def _odd(values: Array) -> Array:
+    return values - values[..., ::-1, ::-1]
 
 
 def _basis(place: Array, half: int) -> Array:
@@ -117,7 +130,7 @@ def _basis(place: Array, half: int) -> Array:
 
 def _agree_on_odd_part(pulls: Array) -> bool:
     """By the median cosine between the odd parts of two stars' (stars, knots, knots) residuals."""
-    odd = (2 * pulls - _even(pulls)).reshape(len(pulls), -1)
+    odd = _odd(pulls).reshape(len(pulls), -1)
     odd /= np.linalg.norm(odd, axis=1, keepdims=True) + 1e-30
     cosine = (odd @ odd.T)[np.triu_indices(len(odd), 1)]
     return bool(
@@ -146,5 +159,5 @@ def _normal_band(along_x: Array, along_y: Array, weight: Array) -> Array:
             lag, diagonal = a * n + b, np.roll(entries[a, :, abs(b)], max(-b, 0), axis=1).ravel()
             kept = diagonal[: n * n - lag].astype(float)
             band[lag, : kept.size] += kept + kept[::-1]
-    band[0] *= 1 + 1e-5  # more than the rounding of single precision
+    band[0] *= 1 + _ROUNDING
     return band
