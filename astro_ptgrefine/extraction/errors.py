@@ -7,6 +7,7 @@ errors of the neighbours, and whatever makes a source lopsided or look like a pa
 from dataclasses import dataclass, replace
 
 import numpy as np
+from astropy.stats import mad_std
 from scipy.special import expit
 
 from ..core.arrays import Rows
@@ -18,6 +19,8 @@ from .scene import Scene, Sources, batches
 from .shapes import ShapePrior
 
 _N_SKEWS = 4
+_FEWEST_STARS = 5
+_CHANCE_STEP = 10  # the chi-square of a mean step that chance gives once in 150
 _LOPSIDED_CHI2 = 14  # which 1 in 140 symmetric sources reaches
 # A pair with a share q of its light at a distance d has its centre q d from the brighter star, and
 # gains the variance q (1 - q) d**2 along that line. This is their ratio for a usual q.
@@ -31,7 +34,8 @@ class Measurements(Rows):
     position: Array  # (n, 2): x and y
     position_error: Array
     height_error: Array
-    cover: Array  # the share of the information on its position that bad pixels and edges leave
+    correlation: Array  # of the errors in x and y
+    to_centroid: Array  # (n, 2): the step to its centroid under the PSF's window
 
 
 def measure(
@@ -45,25 +49,67 @@ def measure(
     for batch in batches(sources):
         some = sources.take(batch)
         equations = linearise(scene, some)
-        step, _, estimates = solve(scene, some, prior, equations)
+        step, covariance, estimates = solve(scene, some, prior, equations)
         position = stepped(scene, some, step, estimates.overlap).position
-        variance = correlation * estimates.variance[:, 1:]
-        variance *= _lopsidedness(scene, some, prior, equations, correlation)[:, None]
+        factor = correlation * _lopsidedness(scene, some, prior, equations, correlation)
+        variance = factor[:, None] * estimates.variance[:, 1:]
+        shared = variance[:, 0] * covariance[:, 1, 2] / np.abs(covariance[:, 1, 1])
         variance += ((position - some.position) / 2) ** 2 * (estimates.change > 10)[:, None]
         variance += _from_neighbours(equations, some, estimates)
         variance += _from_shape(scene, estimates, prior, correlation, pair_share)[:, None]
         height_error = np.sqrt(correlation * estimates.variance[:, HEIGHT])
-        parts.append(Measurements(position, np.sqrt(variance), height_error, _cover(equations)))
+        parts.append(
+            Measurements(
+                position,
+                np.sqrt(variance),
+                height_error,
+                shared / np.sqrt(variance.prod(axis=1)),
+                _to_centroid(scene, equations, some),
+            )
+        )
         rows.append(batch)
         fits.append(estimates)
     order = np.argsort(np.concatenate(rows))
-    return Measurements.stacked(parts).take(order), Estimates.stacked(fits).take(order)
+    found, estimates = Measurements.stacked(parts).take(order), Estimates.stacked(fits).take(order)
+    is_star = (estimates.unlike < 0.5) & (sources.hole == 0) & (sources.nebula == 0)
+    shift = _common_step(
+        found.to_centroid[is_star], found.position_error[is_star], scene.psf.is_lopsided
+    )
+    return replace(found, position=found.position + shift), estimates
 
 
-def _cover(equations: Equations) -> Array:
-    profile2 = equations.columns[:, HEIGHT] ** 2
-    seen = (profile2 * (equations.sky_variance < np.inf)).sum(axis=1)
-    return (seen / (profile2.sum(axis=1) + 1e-30)).astype(float)
+def _to_centroid(scene: Scene, equations: Equations, sources: Sources) -> Array:
+    """(n, 2): the windowed first moments of its light, over what a move of one pixel gives."""
+    (xx, xy), (_, yy) = scene.psf.window.astype(np.float32)
+    x, y = equations.discs.x, equations.discs.y
+    window = np.exp(-(xx * x * x + 2 * xy * x * y + yy * y * y) / 2) * (
+        equations.sky_variance < np.inf
+    )
+    moments = np.stack([window * x, window * y], axis=1)
+    response = (
+        moments @ equations.columns[:, POSITION].swapaxes(1, 2) * sources.height[:, None, None]
+    )
+    return (np.linalg.pinv(response) @ (moments @ (equations.own + equations.residual)[..., None]))[
+        ..., 0
+    ]
+
+
+def _common_step(step: Array, error: Array, is_lopsided: bool) -> Array:
+    """The mean of (n, 2) steps, which for a symmetric PSF must be more than chance.
+
+    The fit weighs a bright star's wings more than the window does. Whatever the PSF has missed of
+    their lopsidedness, or of coarse pixels, this step keeps the centre where the convention has it.
+    """
+    if len(step) < _FEWEST_STARS:
+        return np.zeros(2)
+    best = np.argsort(error[:, 0])[: max(len(step) // 4, _FEWEST_STARS)]
+    error = np.hypot(error, mad_std(step[best], axis=0))  # the window's own, from the pixel phase
+    step, weight = np.clip(step, -4 * error, 4 * error), error**-2.0 / (error**-2.0).sum(axis=0)
+    mean = (weight * step).sum(axis=0)
+    variance = np.sum((weight * (step - mean)) ** 2) / 2
+    return mean * max(
+        1 - ((not is_lopsided) * _CHANCE_STEP * variance / (mean @ mean + 1e-30)) ** 2, 0
+    )
 
 
 def _lopsidedness(

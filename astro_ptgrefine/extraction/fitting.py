@@ -76,7 +76,7 @@ def linearise(scene: Scene, sources: Sources) -> Equations:
     own, light = light_of(sources, discs), scene.light.take(discs.pixel)
     sky_variance = np.where(discs.inside, scene.variance.take(discs.pixel), np.float32(np.inf))
     sky_variance *= sources.clutter.astype(np.float32)[:, None]
-    variance = scene.pixel_variance(sky_variance, light, light - own)
+    variance = scene.pixel_variance(sky_variance, light, own, sources.height[:, None])
     residual = scene.signal.take(discs.pixel) - light - sources.sky.astype(np.float32) @ plane
     is_good = sky_variance < np.inf
     residual *= is_good

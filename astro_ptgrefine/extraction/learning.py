@@ -27,7 +27,7 @@ from .spline import Stamps, fit_spline
 _MARGIN = 3  # pixels that a star may move within its stamp
 USUAL_WINGS, _WINGS_SIGMA = 0.25, 0.15  # a prior, for stars whose wings are lost in the sky
 _WINGS_RANGE = 0.002, 0.7  # from a Gaussian to beta = 1.4
-_SMOOTH_ROUGHNESS = 0.05  # how far a Moffat profile is trusted before the spline is fitted
+_SMOOTH_MISFIT = 0.04  # how far a Moffat profile is trusted before the spline is fitted
 _POOR_FIT = 0.25  # the misfit past which a Moffat profile would only lead the stars astray
 _SMOOTH_ROUNDS, _SPLINE_ROUNDS = 4, 6
 _FEWEST_FOR_SPLINE = 3  # stars, unless the Moffat profile is a poor fit
@@ -62,7 +62,7 @@ class Learned(NamedTuple):
 def learn_psf(scene: Scene, stars: Sources, smooth: Smooth, *, fixed_gain: bool) -> Learned:
     """From roughly placed ``stars``, the best first. They are drawn in the ``scene``, as ``smooth``."""
     grid, (small, rough) = scene.psf.grid, _cut_out(scene, stars)
-    small.noise = scene.noise._replace(roughness=_SMOOTH_ROUGHNESS)
+    small.noise = scene.noise._replace(misfit=_SMOOTH_MISFIT)
     stars, trial = _refit(small, scene.psf, rough, hold=True), smooth
     for number in range(_SMOOTH_ROUNDS):
         trial, change, misfit = _smooth_step(small, stars, trial)
@@ -127,7 +127,7 @@ def _cut_out(scene: Scene, stars: Sources) -> tuple[Scene, Sources]:
     small.draw(replace(moved, radius=np.minimum(stars.radius, radius)))
     others = np.maximum(light - small.light, 0)
     small.signal = signal - others
-    variance = scene.pixel_variance(sky, others, others)
+    variance = scene.pixel_variance(sky, others, 0 * others, np.zeros(1))
     small.variance = np.where(inside.reshape(-1, side), variance, np.float32(np.inf))
     return small, replace(Sources.at(moved.position, moved.height), radius=radius, tint=moved.tint)
 
@@ -155,7 +155,9 @@ def _clutter(scene: Scene, stars: Sources) -> Array:
     No error of the PSF's width or wings shows there. What does is smooth, so it counts many times.
     """
     equations = linearise(scene, replace(stars, clutter=np.ones(len(stars))))
-    variance = scene.pixel_variance(equations.sky_variance, equations.light, np.float32(0))
+    variance = scene.pixel_variance(
+        equations.sky_variance, equations.light, equations.own, stars.height[:, None]
+    )
     variance = variance + variance[:, ::-1]
     chi2 = np.where(
         variance < np.inf,
@@ -232,7 +234,7 @@ def _stamps(scene: Scene, stars: Sources, base: PSF) -> Stamps:
 
     variance = scene.variance.reshape(n, side, side) * stars.clutter[:, None, None]
     light = scene.light.reshape(n, side, side)
-    variance = scene.pixel_variance(variance, light, np.float32(0)) / height**2
+    variance = scene.pixel_variance(variance, light, light, height) / height**2
     residual = ((scene.signal - scene.light).reshape(n, side, side) - sky) / height
     is_good = (variance < np.inf) & (np.hypot(x, y) < scene.psf.grid.radius)
     residual *= is_good
@@ -255,7 +257,7 @@ def _stamps(scene: Scene, stars: Sources, base: PSF) -> Stamps:
 def _light_noise(
     scene: Scene, stars: Sources, fixed_gain: bool, correlation: float
 ) -> tuple[LightNoise, float]:
-    """Regress the squared residuals on 1, L and L**2. Also returns the misfit.
+    """Regress the squared residuals on the terms of `LightNoise` and the sky's variance. Also returns the misfit.
 
     A residual has only ``1 - leverage`` of its pixel's variance, as the fit takes up the rest.
     """
@@ -270,10 +272,10 @@ def _light_noise(
     light, sky = equations.own[star, pixel].astype(float), sky[star, pixel]
     square = equations.residual[star, pixel].astype(float) ** 2 / (1 - leverage[star, pixel])
 
-    per_light, roughness = scene.noise
-    terms = np.column_stack([sky, light * (not fixed_gain), light**2])
+    per_light, roughness, misfit = scene.noise
+    terms = np.column_stack([sky, light * (not fixed_gain), light**2, light * stars.height[star]])
     known = _LEAST_SKY * sky + fixed_gain * per_light * light
-    sizes = np.array([1, per_light, roughness**2])
+    sizes = np.array([1, per_light, roughness**2, misfit**2])
     for _ in range(5):
         variance = known + terms @ sizes
         chi2 = np.minimum(square / variance, _OUTLIER_CHI2)
@@ -284,4 +286,6 @@ def _light_noise(
         scale = np.linalg.norm(rows, axis=0) + 1e-30
         sizes = nnls(rows / scale, (chi2 - known / variance) * np.sqrt(vote))[0] / scale
     roughness = max(float(np.sqrt(sizes[2])), _LEAST_ROUGHNESS)
-    return LightNoise(per_light if fixed_gain else float(sizes[1]), roughness), _misfit(equations)
+    return LightNoise(
+        per_light if fixed_gain else float(sizes[1]), roughness, float(np.sqrt(sizes[3]))
+    ), _misfit(equations)

@@ -24,7 +24,9 @@ COARSEST_DETAIL = 4.0  # pixels: a wide PSF may still have edges as sharp as thi
 _CORE_LEVEL = 0.1  # of the peak
 # A fit reaches this many details beyond the core. A free slope of the sky then costs 3% in error.
 _SKY_MARGIN = 1.3
-_PIXEL_WIDTH2 = 0.5  # what a pixel's area adds to the square of a FWHM
+# The least sigma of a window, for a width and for a centre. A narrower one would feel the pixels.
+_WIDTH_WINDOW, _CENTRE_WINDOW = 1.0, 0.8
+_MOMENT_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,10 @@ class PSF:
         """A star at the middle of a pixel."""
         return self.values[:: self.grid.oversampling, :: self.grid.oversampling]
 
+    @property
+    def is_lopsided(self) -> bool:
+        return bool(np.abs(self.values - self.values[::-1, ::-1]).max() > 1e-3)
+
     @cached_property
     def area(self) -> float:
         """The flux of a star of height 1."""
@@ -97,18 +103,46 @@ class PSF:
         return float(min(core + max(_SKY_MARGIN * self.grid.detail, 2), self.grid.radius))
 
     @cached_property
-    def widths(self) -> tuple[float, float]:
-        """The FWHM along the major and the minor axis, before pixels sample the light.
+    def moments(self) -> Array:
+        """(2, 2): the covariance of the Gaussian that is most like it, in x and y.
 
-        They are those of the ellipse with the second moments of the area above half the peak.
+        Under a Gaussian window of covariance W, one of covariance C has ``inv(inv(C) + inv(W))``.
+        The window is iterated towards C itself (Bernstein & Jarvis 2002, AJ 123, 583).
         """
-        # A soft edge, one node wide, keeps the coarseness of the table out of the result.
-        edge = np.hypot(*np.gradient(self.values)) + 1e-9
-        weight = np.clip((self.values - self.values.max() / 2) / edge + 0.5, 0, 1)
-        y, x = self.grid.offsets[np.array(np.nonzero(weight))]
-        moments = np.cov(x, y, aweights=weight[weight > 0], ddof=0)
-        minor, major = np.sqrt(np.maximum(16 * np.linalg.eigvalsh(moments) - _PIXEL_WIDTH2, 0.25))
+        stride = max(self.grid.oversampling // 3, 1)
+        offsets, values = (
+            self.grid.offsets[::stride],
+            self.values[::stride, ::stride].clip(0).ravel(),
+        )
+        place = np.array([a.ravel() for a in np.meshgrid(offsets, offsets)])
+        core = values > values.max() / 3
+        found = 2 * (place[:, core] @ place[:, core].T) / max(core.sum(), 1)
+        for _ in range(_MOMENT_STEPS):
+            inverse = np.linalg.inv(window := _at_least(found, _WIDTH_WINDOW**2))
+            weight = values * np.exp(-((inverse @ place) * place).sum(axis=0) / 2)
+            seen = _at_least((place * weight) @ place.T / (weight.sum() + 1e-30), 1e-2)
+            precision = _at_least(np.linalg.inv(seen) - inverse, 0.3 / np.trace(window))
+            found = (np.linalg.inv(precision) + found) / 2 if _ else np.linalg.inv(precision)
+        return found
+
+    @property
+    def window(self) -> Array:
+        """(2, 2): the inverse covariance of the Gaussian under which a star's centroid is its centre."""
+        return np.linalg.inv(_at_least(self.moments, _CENTRE_WINDOW**2))
+
+    @cached_property
+    def widths(self) -> tuple[float, float]:
+        """That Gaussian's FWHM along its major and minor axes, before pixels sample the light."""
+        minor, major = FWHM_SIGMA * np.sqrt(
+            np.maximum(np.linalg.eigvalsh(self.moments) - 1 / 12, 0.04)
+        )
         return float(major), float(minor)
+
+
+def _at_least(matrix: Array, least: float) -> Array:
+    """A symmetric matrix with its eigenvalues raised to this."""
+    values, axes = np.linalg.eigh(matrix)
+    return (axes * np.maximum(values, least)) @ axes.T
 
 
 def unstretch(shape: Array) -> Array:

@@ -49,10 +49,14 @@ class Sources(Rows):
 
 
 class LightNoise(NamedTuple):
-    """A pixel with the light L gains the variance ``per_light * L + (roughness * L)**2``."""
+    """A pixel with the light L gains the variance ``per_light * L + (roughness * L)**2``.
+
+    With the light S of a source of height h, it also gains ``misfit**2 * h * S``.
+    """
 
     per_light: float  # one over the gain
-    roughness: float  # of the flat field, and of the PSF as a model
+    roughness: float  # of the flat field
+    misfit: float = 0.0  # of the PSF as a model, which is relatively worse in the wings
 
 
 @dataclass(frozen=True)
@@ -135,10 +139,12 @@ class Scene:
             tint = 1 + np.einsum("nk,knp->np", sources.tint.astype(np.float32), patterns)
         return Discs(pixel, inside, x, y, *self.psf.at(x, y), patterns, tint)
 
-    def pixel_variance(self, sky: Image, light: Image, others: Image) -> Image:
-        """With all the ``light`` on the pixels, of which ``others`` is from neighbours."""
-        light, (per_light, roughness) = np.maximum(light, 0), map(np.float32, self.noise)
-        return sky + light * (per_light + roughness**2 * light) + (_NEIGHBOUR_ERROR * others) ** 2
+    def pixel_variance(self, sky: Image, light: Image, own: Image, height: Array) -> Image:
+        """With all the ``light`` on the pixels, of which ``own`` is from a source of that height."""
+        light, (per_light, roughness, misfit) = np.maximum(light, 0), map(np.float32, self.noise)
+        of_model = (misfit**2 * height).astype(np.float32) * np.abs(own)
+        of_neighbours = (max(misfit, _NEIGHBOUR_ERROR) * (light - own)) ** 2
+        return sky + light * (per_light + roughness**2 * light) + of_model + of_neighbours
 
 
 def light_of(sources: Sources, discs: Discs) -> Image:

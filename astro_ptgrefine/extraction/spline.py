@@ -4,8 +4,8 @@ Each coefficient has a normal prior whose variance is the excess power of the re
 knot. So the spline follows rings, trails and spikes, and is zero where the model is good enough.
 
 The even part, which is symmetric through the centre, is always fitted. It cannot move a star. The
-odd part is added only if the stars agree on it, and without what a shift of the even part would
-give. So the centre of a lopsided star is where the symmetric part of its image fits best.
+odd part is added only if the stars agree on it, and is shifted so that the centre of a lopsided
+star is its centroid under a Gaussian window of its own size.
 """
 
 from functools import cache
@@ -16,7 +16,7 @@ from scipy import ndimage
 from scipy.linalg import block_diag, cho_solve_banded, cholesky_banded
 
 from ..core.sphere import Array
-from .psf import COARSEST_DETAIL, Grid
+from .psf import COARSEST_DETAIL, PSF, Grid
 
 _KNOTS_PER_DETAIL, _CLOSEST_KNOTS, _MOST_KNOTS = 3.0, 0.5, 30  # the last from the centre outwards
 _POWER_SMOOTHING = 1.5  # knots: about five independent values
@@ -95,8 +95,12 @@ def fit_spline(grid: Grid, base: Array, stamps: Stamps, *, may_be_odd: bool) -> 
     taper = np.clip((grid.radius - grid.distance) / (2 * spacing), 0, 1)
     even, odd = (to_nodes @ part @ to_nodes.T * taper for part in (even, odd))
     if odd.any():
+        place = np.reshape(np.meshgrid(grid.offsets, grid.offsets), (2, -1))
+        moment = place * np.exp(-((PSF(grid, base + even).window @ place) * place).sum(axis=0) / 2)
         shifts = np.reshape(np.gradient(base + even), (2, -1)).T
-        odd -= (shifts @ np.linalg.lstsq(shifts, odd.ravel())[0]).reshape(odd.shape)
+        odd -= (shifts @ np.linalg.lstsq(moment @ shifts, moment @ odd.ravel())[0]).reshape(
+            odd.shape
+        )
     return even + odd
 
 
