@@ -1,6 +1,7 @@
 """Refinement from source tables and from images."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Unpack
 
 import astropy.units as u
@@ -167,7 +168,8 @@ def refine_images(
         The sources of each frame, if you have them already. `None` in the list asks for that
         frame's sources to be extracted.
     fwhm, threshold : float, optional
-        As for `extract_sources`.
+        As for `extract_sources`. Unless ``threshold`` is given, a frame that yields too few
+        sources to lock is searched deeper.
     mask : array, path or regions, or a list of them, optional
         What to leave out, such as a foreground or a bad corner: one mask for all frames, or one
         or `None` for each. It applies to ``catalogs`` too. See :ref:`masks`.
@@ -175,7 +177,8 @@ def refine_images(
     Returns
     -------
     `Refinement`
-        Its table of frames has a ``name`` column. Save the images with `write_images`.
+        Its table of frames also has ``name``, ``fwhm`` and ``elongation``. Save the images with
+        `write_images`.
 
     Examples
     --------
@@ -204,8 +207,10 @@ def refine_images(
         options = joining.with_old_frames_held(options, frames, found.problems)
     if options["observer"] is None:
         options["observer"] = [frame.observer for frame in frames] * u.au
-    result, remarks = pipeline.run(observations, stars, options)
-    result = imaging.with_images(result, frames, found, fwhm)
+    solve = partial(pipeline.run, reference=stars, options=options)
+    run = imaging.best_run(solve, frames, found, observations, options)
+    result = imaging.with_images(run, frames)
+    remarks = [*imaging.about_masks(run.sources, frames), *run.remarks]
     if anchor is None:
         result = joining.with_old_ties(result, frames)
     note_provenance(result, reference, given)

@@ -13,8 +13,8 @@ from scipy.special import expit
 from ..core.arrays import Rows
 from ..core.sphere import Array
 from .blemishes import WIDEST_COSMIC_RAY
-from .psf import FWHM_SIGMA
 from .fitting import HEIGHT, POSITION, Equations, Estimates, linearise, solve, stepped
+from .psf import FWHM_SIGMA
 from .scene import Scene, Sources, batches
 from .shapes import ShapePrior
 

@@ -33,6 +33,7 @@ _TOLERANCE = 0.06  # the scatter in the logarithm of the stars' sizes
 _SIZE_ERROR = 1.5  # of that logarithm, times the contrast
 _PHASE_VARIANCE = 0.25  # added before sizes are compared, as small ones depend on the pixel phase
 _DISTINCT = 0.15  # in that logarithm, for a second kind of source
+_SURE_CONTRAST = 25
 _MAJORITY = 0.6
 _WIDEST_COSMIC_RAY = 1.6  # FWHM
 _LEAST_LIGHT = 0.03  # of a star's peak, on each of its four sides
@@ -142,7 +143,9 @@ def _stellar_locus(islands: Islands) -> Mask:
     if narrower.any():
         edge = np.where(narrower, length + 3 * error, np.inf).argmin()
         winner = np.argmax(density * narrower * (chi2[edge] < 4))
-    return chi2[winner] < 5
+    members = chi2[winner] < 5
+    # A few faint blobs of one size, among many of others, are only the knots of a nebula.
+    return members & (not is_minority or islands.contrast[members].max() > _SURE_CONTRAST)
 
 
 def _blunted(field: Field) -> Image:

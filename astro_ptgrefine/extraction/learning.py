@@ -33,6 +33,8 @@ _SMOOTH_ROUNDS, _SPLINE_ROUNDS = 4, 6
 _FEWEST_FOR_SPLINE = 3  # stars, unless the Moffat profile is a poor fit
 _SETTLED = 0.004  # a change of the PSF, over its peak
 _WITNESSES = 7  # the highest stars, whose median residual shows where the PSF is still wrong
+# A FWHM in pixels; and the phase error at one pixel less, from simulated diffraction-limited stars.
+_WELL_SAMPLED, _PHASE_PER_MISFIT = 2.0, 0.2
 _LEAST_SKY = 0.1  # of its variance as first measured, which crowding raises
 _LEAST_ROUGHNESS = 0.001
 _CHANCE_EXCESS = 1.5  # that the median of a stamp's chi-squares seldom reaches
@@ -85,6 +87,20 @@ def relearn_psf(
     stars = _refit(small, scene.psf, stars)
     stars = replace(stars, clutter=_clutter(small, stars))
     return _learn_spline(small, stars, old.smooth, old.base, fixed_gain, correlation)
+
+
+def phase_error(learned: Learned) -> float:
+    """The rms error in pixels that may depend on where in its pixel a star lies.
+
+    The stars cannot tell the PSF from one that moves them by a sine of their phase. That is as
+    uncertain as the smooth model is wrong, and fades as the pixels come to sample the stars well.
+    """
+    psf, base = learned.psf.values, learned.base.values
+    wrong = np.linalg.norm(
+        psf - base * np.sum(psf * base) / (np.sum(base**2) + 1e-30)
+    ) / np.linalg.norm(psf)
+    coarseness = np.clip(_WELL_SAMPLED - learned.psf.widths[1], 0, 1)
+    return float(_PHASE_PER_MISFIT * coarseness * min(wrong, _POOR_FIT))
 
 
 def _learn_spline(

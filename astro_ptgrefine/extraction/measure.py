@@ -17,7 +17,7 @@ from .errors import measure
 from .fitting import Estimates, fit
 from .holes import filled, find_holes, stars_in_holes
 from .islands import DEFAULT_FWHM, Islands, find_stars
-from .learning import USUAL_WINGS, Learned, Smooth, learn_psf, relearn_psf
+from .learning import USUAL_WINGS, Learned, Smooth, learn_psf, phase_error, relearn_psf
 from .psf import PSF, Grid
 from .scene import LightNoise, Scene, Sources
 from .shapes import ShapePrior, is_starlike, learn_shapes
@@ -38,9 +38,13 @@ _NO_PSF = 0.5  # the misfit at which the teachers were not alike, and so no star
 
 
 class Found(NamedTuple):
-    columns: Array  # (6, n): x, y, their errors, the flux and its error
+    columns: (
+        Array  # (7, n): x, y, their errors, the flux and its error, and the errors' correlation
+    )
     widths: tuple[float, float]  # the stars' FWHM along their major and minor axes
     psf: PSF | None = None  # if it was learned from the frame
+    are_mostly_stars: bool = False  # most of the bright sources have its shape
+    phase_error: float = 0.0
 
 
 @dataclass
@@ -60,7 +64,7 @@ def measure_sources(
     pixels: Pixels, *, gain: float | None, fwhm: float | None, threshold: float
 ) -> Found:
     """``gain`` is believed, while that of the ``pixels`` is only a first guess."""
-    nothing = np.empty((6, 0))
+    nothing = np.empty((7, 0))
     if (looked := _first_look(pixels, fwhm)) is None:
         return Found(nothing, (fwhm or np.nan,) * 2)
     field, stars = looked
@@ -97,11 +101,10 @@ def measure_sources(
         if not has_more:
             break
     psf = work.scene.psf
-    return Found(
-        _columns(work, threshold) if len(work.sources) else nothing,
-        psf.widths,
-        psf if learned else None,
-    )
+    columns = _columns(work, threshold) if len(work.sources) else nothing
+    if work.learned is None or not columns.size:
+        return Found(columns, psf.widths)
+    return Found(columns, psf.widths, psf, work.prior.log_odds < 0, phase_error(work.learned))
 
 
 def _first_look(pixels: Pixels, fwhm: float | None) -> tuple[Field, Islands] | None:
@@ -285,5 +288,11 @@ def _columns(work: _Work, threshold: float) -> Array:
     )
     rows = _best(flux, keep, len(keep))
     return np.array(
-        [*found.position.T, *found.position_error.T, flux, found.height_error * per_height]
+        [
+            *found.position.T,
+            *found.position_error.T,
+            flux,
+            found.height_error * per_height,
+            found.correlation,
+        ]
     )[:, rows]

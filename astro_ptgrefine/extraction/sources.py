@@ -1,7 +1,9 @@
 """The public face of extraction: check the arguments and load the pixels."""
 
+import warnings
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -10,12 +12,30 @@ from astropy.table import QTable
 from numpy.typing import ArrayLike, NDArray
 
 from ..core.quiet import isolate_warnings
+from ..exceptions import InputWarning
 from ..inputs.kinds import ImageLike, MaskLike
 from ..io.images import ImageFrame, list_images, with_masks
+from ..io.images.masks import is_well_within
 from .measure import measure_sources
+from .quality import mask_remark, masks_most_light, without_doubles
 
-_COLUMNS = ("x", "y", "x_err", "y_err", "flux", "flux_err")
+_COLUMNS = ("x", "y", "x_err", "y_err", "flux", "flux_err", "xy_corr")
 _THRESHOLD = 5.0
+
+
+class Extracted(NamedTuple):
+    table: QTable  # its errors are without the phase error
+    has_own_psf: bool
+    phase_error: float  # pixels, that coarse sampling may add to each position
+    remarks: list[str]  # for the frame's status
+    about_mask: str | None  # the one of them that also needs a warning
+
+    def for_refinement(self) -> QTable:
+        table = self.table.copy()
+        for name in ("x_err", "y_err"):
+            table[name] = np.hypot(table[name], self.phase_error)
+            table["xy_corr"] *= self.table[name] / table[name]
+        return table
 
 
 @isolate_warnings
@@ -31,8 +51,9 @@ def extract_sources(
 ) -> QTable:
     """Find the stars in an image and measure their positions, with errors.
 
-    The sky may vary, and need not be subtracted. Bad pixels and cosmic rays are left out.
-    Saturated stars, blends and stars cut by an edge get larger errors, or are left out.
+    The frame's PSF is learned from its own stars, whatever their shape. The sky may vary, and need
+    not be subtracted. Bad pixels and cosmic rays are left out, and saturated stars are measured
+    from their wings. See :doc:`/extraction`.
 
     Parameters
     ----------
@@ -60,9 +81,10 @@ def extract_sources(
     `~astropy.table.QTable`
         One row for each source, brightest first; none if nothing is found. ``x`` and ``y`` are
         in pixels, with 0 at the middle of the first, and ``x_err`` and ``y_err`` are their 1
-        sigma errors. ``flux`` and ``flux_err`` are those of a fitted Gaussian, in the image's
-        units: good for ranking and matching, not for photometry. ``meta["fwhm"]`` is the width
-        of that Gaussian before the pixels sample it.
+        sigma errors. ``flux`` and ``flux_err`` are those of the fitted PSF, in the image's
+        units: good for ranking and matching, not for photometry. ``meta["fwhm"]`` and
+        ``meta["elongation"]`` are those of the Gaussian that is most like the PSF, before the
+        pixels sample it.
 
     Examples
     --------
@@ -75,27 +97,59 @@ def extract_sources(
     >>> round(sources.meta["fwhm"], 1)
     3.0
     """
+    (frame,) = with_masks([_one_frame(image)], mask)
+    found = extract_frame(
+        frame, fwhm=fwhm, threshold=threshold, error=error, gain=gain, saturation=saturation
+    )
+    if found.about_mask:
+        warnings.warn(InputWarning(f"For {frame.name}, {found.about_mask}."), stacklevel=3)
+    return found.for_refinement()[_COLUMNS[:-1]]
+
+
+def extract_frame(
+    frame: ImageFrame,
+    *,
+    fwhm: float | None,
+    threshold: float | None,
+    error: ArrayLike | None = None,
+    gain: float | None = None,
+    saturation: float | None = None,
+) -> Extracted:
+    """As `extract_sources`, with all that was learned on the way."""
     fwhm = _positive(fwhm, "fwhm", "a number of pixels", u.pix)
     threshold = _positive(threshold, "threshold", "a signal-to-noise ratio")
     gain = _positive(gain, "gain", "a number of electrons for each unit of the image")
     saturation = _positive(saturation, "saturation", "a pixel value")
-    (frame,) = with_masks([_one_frame(image)], mask)
     pixels = frame.load()
     if fwhm is not None and not 0.5 <= fwhm <= min(pixels.data.shape) / 2:
         raise ValueError(
             f"fwhm must be from 0.5 pixels to half the size of {frame.name}; got {fwhm}."
         )
-    bad = pixels.mask
     if (excluded := frame.excluded()) is not None:
-        bad = excluded if bad is None else bad | excluded
-    sigma = pixels.error
+        pixels = replace(pixels, mask=excluded if pixels.mask is None else pixels.mask | excluded)
     if error is not None:
-        sigma = _like_image(error, "error", pixels.data.shape, frame.name).astype(float)
-    pixels = replace(pixels, mask=bad, error=sigma, saturation=saturation or pixels.saturation)
-    found = measure_sources(pixels, gain=gain, fwhm=fwhm, threshold=threshold or _THRESHOLD)
+        pixels = replace(
+            pixels, error=_like_image(error, "error", pixels.data.shape, frame.name).astype(float)
+        )
+    pixels = replace(pixels, saturation=saturation or pixels.saturation)
+    measure = partial(measure_sources, gain=gain, fwhm=fwhm, threshold=threshold or _THRESHOLD)
+
+    found = measure(pixels)
+    columns, remarks = without_doubles(found)
+    if excluded is not None:
+        columns = columns[:, ~is_well_within(excluded, columns[:2].T)]
+    about_mask = None
+    if masks_most_light(pixels):
+        n_found, n_unmasked = (
+            found.columns.shape[1],
+            measure(replace(pixels, mask=None)).columns.shape[1],
+        )
+        about_mask = mask_remark(n_found, n_unmasked, is_users=excluded is not None)
     major, minor = found.widths
     meta = {"fwhm": float(np.sqrt(major * minor)), "elongation": major / minor}
-    return QTable(list(found.columns), names=_COLUMNS, meta=meta)
+    table = QTable(list(columns), names=_COLUMNS, meta=meta)
+    remarks += [about_mask] if about_mask else []
+    return Extracted(table, found.psf is not None, found.phase_error, remarks, about_mask)
 
 
 def _one_frame(image: Any) -> ImageFrame:

@@ -64,6 +64,12 @@ def statuses(
     return words
 
 
+def with_remarks(status: str, remarks: list[str]) -> str:
+    if not remarks:
+        return status
+    return ("ok: " if status == "ok" else f"{status}; ") + "; ".join(remarks)
+
+
 def about_width(status: str, used: float, likely: float, *, given: bool) -> str:
     """A status with its remedy replaced, for a frame whose stars were sought at a wrong width."""
     witness = "they look" if given else "in the refined frames they are"

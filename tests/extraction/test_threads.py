@@ -11,7 +11,9 @@ import pytest
 from astropy.io import fits
 from astropy.stats import SigmaClip
 
-from astro_ptgrefine import NotRefinedWarning, extract_sources, imaging, refine_images
+from astro_ptgrefine import NotRefinedWarning, extract_sources, refine_images
+from astro_ptgrefine.extraction.sources import extract_frame
+from astro_ptgrefine.imaging import sources
 from astro_ptgrefine.io.images import list_images
 from astro_ptgrefine.simulate import simulate_mosaic
 from tests.core.threads import PATIENCE, leaking_pair, state_of_warnings
@@ -54,10 +56,11 @@ def test_a_run_on_a_pool_still_warns_when_its_tasks_leak_filters(mosaic, monkeyp
     leaks = leaking_pair()
 
     def leaking(frame, **options):
-        leaks.pop()()
-        return extract_sources(frame, **options)
+        if leaks:
+            leaks.pop()()
+        return extract_frame(frame, **options)
 
-    monkeypatch.setattr(imaging, "extract_sources", leaking)
+    monkeypatch.setattr(sources, "extract_frame", leaking)
     images = mosaic.render()[:2]
     images[1].data[:] = np.random.default_rng(0).normal(size=images[1].shape)
     with ThreadPoolExecutor(2) as pool, pytest.warns(NotRefinedWarning, match="1 of 2"):

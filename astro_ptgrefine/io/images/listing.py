@@ -275,9 +275,10 @@ def described(
     if frame.has_pixels and not has_every_axis and isinstance(adapter.original, WCS):
         adapter.original.pixel_shape = (*image_shape[::-1], *adapter.original.pixel_shape[2:])
     east, north = (_axis_sigma(keywords, adapter.original, axis) for axis in wcs_axes)
+    is_cube = math.prod(shape) > math.prod(image_shape) and isinstance(adapter.original, WCS)
     return replace(
         frame,
-        wcs=adapter.original,
+        wcs=_celestial(adapter.original, image_shape) if is_cube else adapter.original,
         problem=problem,
         epoch=adapter.epoch if math.isnan(frame.epoch) else frame.epoch,
         pointing_sigma=(east, north),
@@ -292,6 +293,13 @@ def _axis_sigma(keywords: Keywords, wcs: Any, axis: int) -> float:
             key, wcs.wcs.cunit[axis]
         )
     return keywords.sigma(key, keywords.get(f"CUNIT{axis + 1}", "deg"))
+
+
+def _celestial(wcs: WCS, image_shape: tuple[int, ...]) -> WCS:
+    """That of a cube's combined planes."""
+    plane = wcs.sub(sorted([wcs.wcs.lng + 1, wcs.wcs.lat + 1])) if wcs.naxis > 2 else wcs
+    plane.pixel_shape = image_shape[::-1]
+    return plane
 
 
 def _sky_axes(shape: tuple[int, ...], wcs_axes: list[int] | None) -> tuple[int, int]:

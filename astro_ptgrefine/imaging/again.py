@@ -1,0 +1,93 @@
+"""What a first refinement shows about the extraction, and a second run with that mended."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..engine.outcome import Verdict
+from ..exceptions import PtgrefineWarning
+from ..inputs.frames import Observations
+from ..inputs.keywords import RefineOptions
+from ..io.images import ImageFrame
+from ..result import Refinement
+from .phases import without_phase_errors
+from .sources import FrameSources, extract_all, observe
+
+FOR_WANT_OF_STARS = [Verdict.NO_SOURCES, Verdict.NO_MATCH, Verdict.MISSES_REFERENCE]
+
+# Noise passes this threshold about once in 100 x 100 pixels, which does not yet hinder a lock.
+_DEEP_THRESHOLD = 3.5
+_FEW_SOURCES = 60  # a frame that fails with more has some other fault
+
+Solver = Callable[[Observations], tuple[Refinement, list[PtgrefineWarning]]]
+
+
+class Run(NamedTuple):
+    result: Refinement
+    remarks: list[PtgrefineWarning]
+    sources: FrameSources
+
+
+def best_run(
+    solve: Solver,
+    frames: list[ImageFrame],
+    sources: FrameSources,
+    observations: Observations,
+    options: RefineOptions,
+) -> Run:
+    """Solve; search deeper in the frames that failed; and take out the errors of coarse pixels."""
+    run = Run(*solve(observations), sources)
+    if options["matches"] is not None:  # they name rows of the tables as they are
+        return run
+    if deeper := _searched_deeper(run, frames, options):
+        more = observe(frames, deeper, options)
+        trial = Run(*solve(more), deeper)
+        if _n_done(trial) > _n_done(run):
+            run, observations = trial, more
+    if mended := without_phase_errors(run.sources, run.result.matches, observations.frames):
+        trial = Run(*solve(observe(frames, mended, options)), mended)
+        if _n_done(trial) >= _n_done(run):
+            run = trial
+    return run
+
+
+def usual_widths(run: Run, frames: list[ImageFrame]) -> dict[str, float]:
+    """The median FWHM of the refined frames of each detector."""
+    widths: dict[str, list[float]] = {}
+    for i, found in run.sources.extracted.items():
+        if run.result.frames["refined"][i] and found.has_own_psf:
+            widths.setdefault(frames[i].detector, []).append(found.table.meta["fwhm"])
+    return {detector: float(np.median(values)) for detector, values in widths.items()}
+
+
+def _searched_deeper(
+    run: Run, frames: list[ImageFrame], options: RefineOptions
+) -> FrameSources | None:
+    """None if no frame gains any. A frame with no PSF of its own borrows the width of its fellows."""
+    sources, usual = run.sources, usual_widths(run, frames)
+    assert run.result._verdicts is not None
+    failed, tasks = np.isin(run.result._verdicts, FOR_WANT_OF_STARS), {}
+    for i, found in sources.extracted.items():
+        if failed[i] and len(found.table) < _FEW_SOURCES:
+            fwhm = sources.fwhm or (None if found.has_own_psf else usual.get(frames[i].detector))
+            task = fwhm, sources.threshold or _DEEP_THRESHOLD
+            if task != (sources.fwhm, sources.threshold):
+                tasks[i] = task
+    found_now = extract_all(frames, tasks, options, "Searching deeper")
+    more = {
+        i: found
+        for i, found in found_now.items()
+        if not isinstance(found, str) and len(found.table) > len(sources.extracted[i].table)
+    }
+    return (
+        sources._replace(extracted=sources.extracted | more, deepened=frozenset(more))
+        if more
+        else None
+    )
+
+
+def _n_done(run: Run) -> int:
+    """A frame that is tied to the reference counts twice."""
+    table = run.result.frames
+    return int(table["refined"].sum() + (table["tied_to"] == "reference").sum())
