@@ -18,8 +18,9 @@ from .psf import Image
 _SAMPLES_ACROSS = 10  # of a box of the mesh, each about a star's width from the next
 # A nebula raises the noise of heights this much more than that of positions, which resampling and
 # crowding do not; and it is fitted if it raises the first by this much.
-_NEBULA_RATIO, _FAINTEST_NEBULA = 1.4, 2.0
+_NEBULA_RATIO, _FAINTEST_NEBULA = 1.75, 2.0
 _NOISELESS = 0.1  # a ratio under this is of an image that has no noise to measure
+_SQUARES, _OUTLIER_SIGMAS = 50_000, 3.5
 _MAD_SIGMA = 1.4826
 _MAD_ERROR = 1.17  # of a median absolute value, as a share, times the root of the samples
 
@@ -132,13 +133,17 @@ def _mesh(samples: Array) -> tuple[Array, float]:
 
 
 def _correlation_area(residual: Image, noise: Image, valid: Mask) -> float:
-    """The sum of the noise's correlations over all lags, from differences at lags 1, 2 and 3."""
-    rows = np.s_[:: max(residual.size // 100_000, 1)]
-    score, valid = residual[rows] / noise[rows], valid[rows]
-    steps = [
-        (score[:, lag:] - score[:, :-lag])[valid[:, lag:] & valid[:, :-lag]] for lag in (1, 2, 3)
-    ]
-    if steps[2].size < 1000:
-        return 1.0
-    one, two, three = (np.mean(s[np.abs(s) < 5] ** 2) + 1e-30 for s in steps)
-    return float(max(1 + 2 * (2 - (one + two) / three), 1) ** 2)
+    """The sum of the noise's correlations over all lags.
+
+    The difference round a square of side l has the variance ``4 (1 - rho(l))**2``. Faint stars and
+    nebulae add little to that, and ``rho(3)`` is taken to be zero.
+    """
+    step, sigmas = max(int(np.sqrt(residual.size / _SQUARES)), 1), []
+    for lag in (1, 2, 3):
+        ends = np.s_[:-lag:step], np.s_[lag::step]
+        a, b, c, d = (np.where(valid[i, j], residual[i, j], np.nan) for i in ends for j in ends)
+        difference = np.abs(a - b - c + d) / noise[ends[0], ends[0]]
+        if (kept := difference[difference < 2 * _OUTLIER_SIGMAS]).size < _SQUARES / 50:
+            return 1.0
+        sigmas.append(np.sqrt(np.mean(kept**2)) + 1e-30)
+    return float(max(1 + 2 * (2 - (sigmas[0] + sigmas[1]) / sigmas[2]), 1) ** 2)

@@ -24,6 +24,7 @@ _LEAST_MISFIT, _OTHER_MISFIT = 0.02, 0.25  # the most that they leave anywhere, 
 _SPIKE_RADIUS = 0.6  # of the PSF's: its spikes are measured there, and fall as 1 / r**2 beyond
 _SPIKE_CONTRAST, _SPIKE_SHARE = 100, 0.3  # of a star over a knot; and of a knot, that its spike has
 _LEAST_SPIKES = 0.02  # of the peak, drawn in to one detail from it: faint ones are not learned
+_RIDGE_SHARE = 0.35
 _SPOKES = np.exp(1j * np.pi * np.arange(16) / 16)
 
 
@@ -206,4 +207,8 @@ def _on_a_ridge(matched: Filter, filtered: Image, row: Index, column: Index) -> 
     steps = np.array([-2.0, -1.2, 1.2, 2.0])[:, None] * faded * _SPOKES
     i = (row[:, None, None] + np.rint(steps.imag).astype(np.intp)).clip(0, len(filtered) - 1)
     j = (column[:, None, None] + np.rint(steps.real).astype(np.intp)).clip(0, filtered.shape[1] - 1)
-    return filtered[i, j].min(axis=1).max(axis=1, initial=-np.inf) > 0.35 * filtered[row, column]
+    own = matched.response[
+        tuple(np.rint(a).astype(np.intp).clip(-half, half) + half for a in (steps.imag, steps.real))
+    ]
+    beyond = filtered[i, j] / filtered[row, column][:, None, None] - own.clip(0)
+    return beyond.min(axis=1).max(axis=1, initial=-np.inf) > _RIDGE_SHARE

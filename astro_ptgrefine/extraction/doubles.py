@@ -14,6 +14,7 @@ _FAINTEST_DOUBLE = 0.05  # of the brighter image
 _RATIO_TOLERANCE = 0.25  # in the logarithm
 # Of the witnesses. Half of them may be the fainter images, and some doubles are off the frame.
 _LEAST_SHARE, _FEWEST = 0.25, 4
+_LEAST_ELONGATION = 1.3
 _DIP = 0.7  # of the lower lobe of a PSF, to which it falls between the two
 
 
@@ -53,12 +54,14 @@ def second_images(
 
 def lobes_apart(psf: PSF) -> float | None:
     """The distance between the two lobes of a PSF that holds both images; None if it has not."""
+    if psf.widths[0] < _LEAST_ELONGATION * psf.widths[1]:
+        return None
     values = psf.values
     for level in values.max() * np.array([0.7, 0.5, 0.35, 0.2]):
         labels, count = ndimage.label(values > _DIP * level)
         lobes = np.arange(1, count + 1)
         lobes = lobes[np.array(ndimage.maximum(values, labels, lobes)) > level]
-        if lobes.size == 2 and psf.widths[0] > 1.3 * psf.widths[1]:
+        if lobes.size == 2:
             step = np.subtract(*ndimage.maximum_position(values, labels, lobes))
             return float(np.hypot(*step)) / psf.grid.oversampling
     return None

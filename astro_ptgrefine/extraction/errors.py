@@ -14,11 +14,12 @@ from ..core.arrays import Rows
 from ..core.sphere import Array
 from .blemishes import WIDEST_COSMIC_RAY
 from .fitting import HEIGHT, POSITION, Equations, Estimates, linearise, solve, stepped
-from .psf import FWHM_SIGMA
+from .psf import FWHM_SIGMA, WELL_SAMPLED
 from .scene import Scene, Sources, batches
 from .shapes import ShapePrior
 
 _N_SKEWS = 4
+_NEGLIGIBLE = 0.02  # of a star's peak, on a bad pixel
 _FEWEST_STARS = 5
 _CHANCE_STEP = 10  # the chi-square of a mean step that chance gives once in 150
 _LOPSIDED_CHI2 = 14  # which 1 in 140 symmetric sources reaches
@@ -35,14 +36,14 @@ class Measurements(Rows):
     position_error: Array
     height_error: Array
     correlation: Array  # of the errors in x and y
-    to_centroid: Array  # (n, 2): the step to its centroid under the PSF's window
+    to_centroid: Array  # (n, 2): the step to where the PSF's guide fits best
 
 
 def measure(
     scene: Scene, sources: Sources, prior: ShapePrior, correlation: float
 ) -> tuple[Measurements, Estimates]:
     """``correlation`` is the factor by which resampling raises the variance of a sum of pixels."""
-    rows, parts, fits = [], [], []
+    rows, parts, fits, whole = [], [], [], []
     # Two stars within a FWHM of each other are taken for one.
     chance_pairs = len(sources) * np.pi * np.prod(scene.psf.widths) / scene.signal.size
     pair_share = min(chance_pairs / expit(prior.log_odds), 1) ** 2
@@ -68,48 +69,58 @@ def measure(
             )
         )
         rows.append(batch)
+        lost = equations.columns[:, HEIGHT] * (equations.sky_variance == np.inf)
+        whole.append(lost.max(axis=1) < _NEGLIGIBLE)
         fits.append(estimates)
     order = np.argsort(np.concatenate(rows))
     found, estimates = Measurements.stacked(parts).take(order), Estimates.stacked(fits).take(order)
-    is_star = (estimates.unlike < 0.5) & (sources.hole == 0) & (sources.nebula == 0)
+    is_star = (
+        (estimates.unlike < 0.5)
+        & (sources.hole == 0)
+        & (sources.nebula == 0)
+        & np.concatenate(whole)[order]
+    )
     shift = _common_step(
-        found.to_centroid[is_star], found.position_error[is_star], scene.psf.is_lopsided
+        found.to_centroid[is_star],
+        found.position_error[is_star],
+        scene.psf.is_lopsided and scene.psf.widths[1] < WELL_SAMPLED,
     )
     return replace(found, position=found.position + shift), estimates
 
 
 def _to_centroid(scene: Scene, equations: Equations, sources: Sources) -> Array:
-    """(n, 2): the windowed first moments of its light, over what a move of one pixel gives."""
-    (xx, xy), (_, yy) = scene.psf.window.astype(np.float32)
-    x, y = equations.discs.x, equations.discs.y
-    window = np.exp(-(xx * x * x + 2 * xy * x * y + yy * y * y) / 2) * (
-        equations.sky_variance < np.inf
-    )
-    moments = np.stack([window * x, window * y], axis=1)
+    """(n, 2): its light times the guide's slopes, over what a move of one pixel gives."""
+    guide, x, y = scene.psf.guide, equations.discs.x, equations.discs.y
+    # The table's own slopes are those of the nearest node, which would move the guide.
+    h = np.float32(1 / guide.grid.oversampling)
+    slopes = [
+        guide.at(x + dx, y + dy)[0] - guide.at(x - dx, y - dy)[0] for dx, dy in [(h, 0), (0, h)]
+    ]
+    moments = np.stack(slopes, axis=1) * (equations.sky_variance < np.inf)[:, None]
     response = (
         moments @ equations.columns[:, POSITION].swapaxes(1, 2) * sources.height[:, None, None]
     )
-    return (np.linalg.pinv(response) @ (moments @ (equations.own + equations.residual)[..., None]))[
-        ..., 0
-    ]
+    light = (equations.own + equations.residual)[..., None]
+    return (np.linalg.pinv(response) @ moments @ light)[..., 0]
 
 
-def _common_step(step: Array, error: Array, is_lopsided: bool) -> Array:
-    """The mean of (n, 2) steps, which for a symmetric PSF must be more than chance.
+def _common_step(step: Array, error: Array, is_expected: bool) -> Array:
+    """The mean of (n, 2) steps, which must be more than chance unless it ``is_expected``.
 
-    The fit weighs a bright star's wings more than the window does. Whatever the PSF has missed of
+    The fit weighs a bright star's wings more than the guide does. Whatever the PSF has missed of
     their lopsidedness, or of coarse pixels, this step keeps the centre where the convention has it.
     """
     if len(step) < _FEWEST_STARS:
         return np.zeros(2)
     best = np.argsort(error[:, 0])[: max(len(step) // 4, _FEWEST_STARS)]
-    error = np.hypot(error, mad_std(step[best], axis=0))  # the window's own, from the pixel phase
+    # The guide has an error of its own, from the pixel phase.
+    own2 = (mad_std(step[best], axis=0) ** 2 - np.median(error[best], axis=0) ** 2).clip(0)
+    error = np.sqrt(error**2 + own2)
     step, weight = np.clip(step, -4 * error, 4 * error), error**-2.0 / (error**-2.0).sum(axis=0)
     mean = (weight * step).sum(axis=0)
     variance = np.sum((weight * (step - mean)) ** 2) / 2
-    return mean * max(
-        1 - ((not is_lopsided) * _CHANCE_STEP * variance / (mean @ mean + 1e-30)) ** 2, 0
-    )
+    by_chance = 0 if is_expected else _CHANCE_STEP * variance / (mean @ mean + 1e-30)
+    return mean * max(1 - by_chance**2, 0)
 
 
 def _lopsidedness(

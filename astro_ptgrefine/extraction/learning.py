@@ -19,7 +19,7 @@ from .fitting import (
     linearise,
     normal_equations,
 )
-from .psf import PSF, Grid, moffat
+from .psf import PSF, WELL_SAMPLED, Grid, moffat
 from .scene import LightNoise, Scene, Sources
 from .shapes import MEDIAN_CHI2, ShapePrior
 from .spline import Stamps, fit_spline
@@ -33,8 +33,7 @@ _SMOOTH_ROUNDS, _SPLINE_ROUNDS = 4, 6
 _FEWEST_FOR_SPLINE = 3  # stars, unless the Moffat profile is a poor fit
 _SETTLED = 0.004  # a change of the PSF, over its peak
 _WITNESSES = 7  # the highest stars, whose median residual shows where the PSF is still wrong
-# A FWHM in pixels; and the phase error at one pixel less, from simulated diffraction-limited stars.
-_WELL_SAMPLED, _PHASE_PER_MISFIT = 2.0, 0.2
+_PHASE_PER_MISFIT = 0.12  # pixels, at a FWHM of 1: from simulated diffraction-limited stars
 _LEAST_SKY = 0.1  # of its variance as first measured, which crowding raises
 _LEAST_ROUGHNESS = 0.001
 _CHANCE_EXCESS = 1.5  # that the median of a stamp's chi-squares seldom reaches
@@ -99,7 +98,7 @@ def phase_error(learned: Learned) -> float:
     wrong = np.linalg.norm(
         psf - base * np.sum(psf * base) / (np.sum(base**2) + 1e-30)
     ) / np.linalg.norm(psf)
-    coarseness = np.clip(_WELL_SAMPLED - learned.psf.widths[1], 0, 1)
+    coarseness = np.clip(WELL_SAMPLED - learned.psf.widths[1], 0, 1)
     return float(_PHASE_PER_MISFIT * coarseness * min(wrong, _POOR_FIT))
 
 
@@ -113,9 +112,12 @@ def _learn_spline(
         if has_spline:
             stamps = _stamps(scene, stars, base)
             correction = fit_spline(
-                base.grid, base.values, stamps, may_be_odd=number > 0 or not is_rough
+                base.grid,
+                base.values,
+                stamps,
+                may_be_odd=number > 0 or not (is_rough and before.any()),
             )
-            stars = _refit(scene, PSF(base.grid, base.values + correction), stars)
+            stars = _refit(scene, PSF(base.grid, base.values + correction), stars, not before.any())
         scene.noise, misfit = _light_noise(scene, stars, fixed_gain, correlation)
         if np.abs(scene.psf.values - before).max() < _SETTLED and (number or not is_rough):
             break
@@ -261,7 +263,8 @@ def _stamps(scene: Scene, stars: Sources, base: PSF) -> Stamps:
         seen = is_good[highest] & (np.cumsum(is_good[highest], axis=0) <= _WITNESSES)
         misses = np.sort(np.where(seen, residual[highest] ** 2, np.inf), axis=0)
         median = np.take_along_axis(misses, np.maximum(seen.sum(axis=0) - 1, 0)[None] // 2, 0)
-        variance = variance + np.where(median < np.inf, median, 0)
+        median = np.where(median < np.inf, median, 0)
+        variance = variance + np.maximum(median, median[:, ::-1, ::-1])
         variance = variance * (1 + (residual**2 / (_OUTLIER_CHI2 * variance)) ** 2)
     value, *slopes = scene.psf.at(x, y)
     columns = np.stack([value, *slopes, np.ones_like(value)], axis=1)

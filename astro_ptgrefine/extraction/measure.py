@@ -18,6 +18,7 @@ from .fitting import Estimates, fit
 from .holes import filled, find_holes, stars_in_holes
 from .islands import DEFAULT_FWHM, Islands, find_stars
 from .learning import USUAL_WINGS, Learned, Smooth, learn_psf, phase_error, relearn_psf
+from .pieces import owners
 from .psf import PSF, Grid
 from .scene import LightNoise, Scene, Sources
 from .shapes import ShapePrior, is_starlike, learn_shapes
@@ -32,7 +33,7 @@ _GENEROUS = 0.85  # of the threshold, for peaks: the fit decides
 _MOST_PASSES, _STEPS = 4, 6
 _CROWDED = 0.003  # the overlap of the teachers past which the PSF is learned again
 _RESAMPLED = 1.3  # and the correlation of the noise
-_COMPACT = 2.5  # pixels across: a wider source is no cosmic ray
+_COMPACT = 2.5  # a FWHM in pixels: a larger source is no cosmic ray
 _UNKNOWN_MISFIT = 0.1
 _NO_PSF = 0.5  # the misfit at which the teachers were not alike, and so no stars
 
@@ -42,6 +43,7 @@ class Found(NamedTuple):
         Array  # (7, n): x, y, their errors, the flux and its error, and the errors' correlation
     )
     widths: tuple[float, float]  # the stars' FWHM along their major and minor axes
+    owner: Index  # the source that each is only a piece of, or -1
     psf: PSF | None = None  # if it was learned from the frame
     are_mostly_stars: bool = False  # most of the bright sources have its shape
     phase_error: float = 0.0
@@ -64,9 +66,9 @@ def measure_sources(
     pixels: Pixels, *, gain: float | None, fwhm: float | None, threshold: float
 ) -> Found:
     """``gain`` is believed, while that of the ``pixels`` is only a first guess."""
-    nothing = np.empty((7, 0))
+    nothing = np.empty((7, 0)), np.empty(0, np.intp)
     if (looked := _first_look(pixels, fwhm)) is None:
-        return Found(nothing, (fwhm or np.nan,) * 2)
+        return Found(nothing[0], (fwhm or np.nan,) * 2, nothing[1])
     field, stars = looked
     holes = find_holes(field)
     smooth, grid = _first_model(stars, fwhm, holes[1])
@@ -101,10 +103,12 @@ def measure_sources(
         if not has_more:
             break
     psf = work.scene.psf
-    columns = _columns(work, threshold) if len(work.sources) else nothing
+    columns, owner = _columns(work, threshold) if len(work.sources) else nothing
     if work.learned is None or not columns.size:
-        return Found(columns, psf.widths)
-    return Found(columns, psf.widths, psf, work.prior.log_odds < 0, phase_error(work.learned))
+        return Found(columns, psf.widths, owner)
+    return Found(
+        columns, psf.widths, owner, psf, work.prior.log_odds < 0, phase_error(work.learned)
+    )
 
 
 def _first_look(pixels: Pixels, fwhm: float | None) -> tuple[Field, Islands] | None:
@@ -268,7 +272,7 @@ def _best(merit: Array, among: Mask, count: int) -> Index:
     return rows[np.argsort(-merit[rows])[:count]]
 
 
-def _columns(work: _Work, threshold: float) -> Array:
+def _columns(work: _Work, threshold: float) -> tuple[Array, Index]:
     """For the sources that can be believed, the brightest first."""
     assert work.clutter
     scene, sources, psf = work.scene, work.sources, work.scene.psf
@@ -277,8 +281,7 @@ def _columns(work: _Work, threshold: float) -> Array:
     flux = sources.height * per_height
 
     is_hit = lack_flanks(work.field, found.position, sources.sky[:, 0], psf.widths[1])
-    s, e1, e2 = estimates.free_shape.T
-    is_hit &= (sources.hole == 0) & (psf.widths[1] * np.exp(s - np.hypot(e1, e2)) < _COMPACT)
+    is_hit &= (sources.hole == 0) & (np.sqrt(np.prod(psf.widths)) * np.exp(estimates.free_shape[:, 0]) < _COMPACT)
     edge = np.array(scene.signal.shape[::-1]) - 0.5
     keep = ~is_hit & (_significance(work, sources, estimates) >= threshold)
     keep &= ((found.position > -0.5) & (found.position < edge)).all(axis=1)
@@ -287,6 +290,9 @@ def _columns(work: _Work, threshold: float) -> Array:
         < 0.6 * psf.widths[0] * np.exp(sources.shape[:, 0].clip(0)) + 0.3
     )
     rows = _best(flux, keep, len(keep))
+    owner = owners(
+        work.field, found.position[rows], flux[rows], sources.sky[rows, 0], psf.grid.detail
+    )
     return np.array(
         [
             *found.position.T,
@@ -295,4 +301,4 @@ def _columns(work: _Work, threshold: float) -> Array:
             found.height_error * per_height,
             found.correlation,
         ]
-    )[:, rows]
+    )[:, rows], owner

@@ -21,11 +21,12 @@ FWHM_SIGMA = np.sqrt(8 * np.log(2))
 # 0.2% of the peak.
 _NODES_PER_DETAIL, _MOST_OVERSAMPLING, _MOST_NODES = 24, 15, 350
 COARSEST_DETAIL = 4.0  # pixels: a wide PSF may still have edges as sharp as this
+WELL_SAMPLED = 2.0  # the FWHM in pixels from which a star's phase in its pixel does not matter
 _CORE_LEVEL = 0.1  # of the peak
 # A fit reaches this many details beyond the core. A free slope of the sky then costs 3% in error.
 _SKY_MARGIN = 1.3
 # The least sigma of a window, for a width and for a centre. A narrower one would feel the pixels.
-_WIDTH_WINDOW, _CENTRE_WINDOW = 1.0, 0.8
+_WIDTH_WINDOW, _CENTRE_WINDOW = 1.0, 0.9
 _MOMENT_STEPS = 5
 
 
@@ -125,10 +126,14 @@ class PSF:
             found = (np.linalg.inv(precision) + found) / 2 if _ else np.linalg.inv(precision)
         return found
 
-    @property
-    def window(self) -> Array:
-        """(2, 2): the inverse covariance of the Gaussian under which a star's centroid is its centre."""
-        return np.linalg.inv(_at_least(self.moments, _CENTRE_WINDOW**2))
+    @cached_property
+    def guide(self) -> "PSF":
+        """Its symmetric part, blurred if narrow. A star's centre is where this fits it best."""
+        blur2 = max(_CENTRE_WINDOW**2 - np.linalg.eigvalsh(self.moments)[0], 0)
+        even = (self.values + self.values[::-1, ::-1]) / 2
+        return PSF(
+            self.grid, ndimage.gaussian_filter(even, np.sqrt(blur2) * self.grid.oversampling)
+        )
 
     @cached_property
     def widths(self) -> tuple[float, float]:

@@ -3,6 +3,7 @@
 import numpy as np
 from astropy.stats import mad_std
 
+from ..core.arrays import Index
 from ..core.sphere import Array
 from ..io.images import Pixels
 from .doubles import find_jump, lobes_apart, second_images
@@ -15,14 +16,15 @@ _BRIGHT = 4  # sigma, in each pixel of a square of four
 _SAMPLE = 20_000  # pixels
 
 
-def without_doubles(found: Found) -> tuple[Array, list[str]]:
-    """The columns without the second images of a doubled exposure, and remarks on its stars."""
+def one_for_each_star(found: Found) -> tuple[Array, list[str]]:
+    """The columns with one source for each star, and remarks on the stars."""
     columns, (major, minor) = found.columns, found.widths
     position, flux, tolerance = columns[:2].T, columns[4], max(_SAME_PLACE * minor, 0.3)
     if jump := find_jump(position, flux, tolerance):
         reach = np.hypot(tolerance, 4 * columns[2:4].max(axis=0))
         remark = f"its stars are doubled, {np.hypot(*jump[0]):.1f} pixels apart; the brighter images are used"
         return columns[:, ~second_images(position, flux, *jump, reach)], [remark]
+    columns = _without_pieces(columns, found.owner)
     if found.psf is None or not found.are_mostly_stars or flux.size < _FEWEST_STARS:
         return columns, []
     if apart := lobes_apart(found.psf):
@@ -32,6 +34,17 @@ def without_doubles(found: Found) -> tuple[Array, list[str]]:
     if major > _TRAILED * minor:
         return columns, [f"its stars are trailed, {major:.1f} by {minor:.1f} pixels"]
     return columns, []
+
+
+def _without_pieces(columns: Array, owner: Index) -> Array:
+    """A star's error grows by the move that its pieces would give its centre of light."""
+    piece, columns = np.flatnonzero(owner >= 0), columns.copy()
+    star, flux = owner[piece], columns[4]
+    move = (columns[:2, piece] - columns[:2, star]) * flux[piece] / (flux[piece] + flux[star])
+    more = np.bincount(star, (move**2).sum(axis=0), owner.size)
+    columns[6] *= np.sqrt(np.prod(columns[2:4] ** 2 / (columns[2:4] ** 2 + more), axis=0))
+    columns[2:4] = np.sqrt(columns[2:4] ** 2 + more)
+    return columns[:, owner < 0]
 
 
 def masks_most_light(pixels: Pixels) -> bool:

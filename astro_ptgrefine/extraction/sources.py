@@ -17,7 +17,7 @@ from ..inputs.kinds import ImageLike, MaskLike
 from ..io.images import ImageFrame, list_images, with_masks
 from ..io.images.masks import is_well_within
 from .measure import measure_sources
-from .quality import mask_remark, masks_most_light, without_doubles
+from .quality import mask_remark, masks_most_light, one_for_each_star
 
 _COLUMNS = ("x", "y", "x_err", "y_err", "flux", "flux_err", "xy_corr")
 _THRESHOLD = 5.0
@@ -135,7 +135,7 @@ def extract_frame(
     measure = partial(measure_sources, gain=gain, fwhm=fwhm, threshold=threshold or _THRESHOLD)
 
     found = measure(pixels)
-    columns, remarks = without_doubles(found)
+    columns, remarks = one_for_each_star(found)
     if excluded is not None:
         columns = columns[:, ~is_well_within(excluded, columns[:2].T)]
     about_mask = None

@@ -5,7 +5,7 @@ knot. So the spline follows rings, trails and spikes, and is zero where the mode
 
 The even part, which is symmetric through the centre, is always fitted. It cannot move a star. The
 odd part is added only if the stars agree on it, and is shifted so that the centre of a lopsided
-star is its centroid under a Gaussian window of its own size.
+star is where the symmetric part of its image fits best.
 """
 
 from functools import cache
@@ -18,7 +18,7 @@ from scipy.linalg import block_diag, cho_solve_banded, cholesky_banded
 from ..core.sphere import Array
 from .psf import COARSEST_DETAIL, PSF, Grid
 
-_KNOTS_PER_DETAIL, _CLOSEST_KNOTS, _MOST_KNOTS = 3.0, 0.5, 30  # the last from the centre outwards
+_KNOTS_PER_DETAIL, _CLOSEST_KNOTS, _MOST_KNOTS = 3.0, 0.5, 42  # the last from the centre outwards
 _POWER_SMOOTHING = 1.5  # knots: about five independent values
 _CHANCE_POWER = 2.5  # times that of noise, which five values seldom reach
 # Each star's height may change by this share at once, and its position by this many pixels. The
@@ -95,8 +95,7 @@ def fit_spline(grid: Grid, base: Array, stamps: Stamps, *, may_be_odd: bool) -> 
     taper = np.clip((grid.radius - grid.distance) / (2 * spacing), 0, 1)
     even, odd = (to_nodes @ part @ to_nodes.T * taper for part in (even, odd))
     if odd.any():
-        place = np.reshape(np.meshgrid(grid.offsets, grid.offsets), (2, -1))
-        moment = place * np.exp(-((PSF(grid, base + even).window @ place) * place).sum(axis=0) / 2)
+        moment = np.reshape(np.gradient(PSF(grid, base + even).guide.values), (2, -1))
         shifts = np.reshape(np.gradient(base + even), (2, -1)).T
         odd -= (shifts @ np.linalg.lstsq(moment @ shifts, moment @ odd.ravel())[0]).reshape(
             odd.shape

@@ -10,9 +10,9 @@ from astropy.table import QTable
 from ..core.arrays import Frames, Index
 from ..core.segments import total
 from ..core.sphere import ARCSEC, Array, east_north
+from ..extraction.psf import WELL_SAMPLED
 from .sources import FrameSources
 
-_UNDERSAMPLED = 2.0  # a FWHM in pixels
 _SIGNIFICANT = 4  # sigma, of the excess power of all the amplitudes
 _OUTLIER_CHI2 = 16
 _STEPS = 8
@@ -26,7 +26,7 @@ def without_phase_errors(
     None if no such error shows.
     """
     coarse = [
-        i for i, found in sources.extracted.items() if found.table.meta["fwhm"] < _UNDERSAMPLED
+        i for i, found in sources.extracted.items() if found.table.meta["fwhm"] < WELL_SAMPLED
     ]
     frame, row = np.asarray(matches["frame"]), np.asarray(matches["row"])
     own = np.flatnonzero(np.isin(frame, coarse))
