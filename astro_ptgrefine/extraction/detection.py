@@ -20,10 +20,11 @@ _STRIP_PIXELS = 2**21  # that are transformed at once
 _SIDELOBE_MARGIN = 2
 # A fitted source may leave this share of its light unexplained: a star, and anything else.
 _STAR_DOUBT, _OTHER_DOUBT = 0.25, 0.8
-_LEAST_MISFIT, _OTHER_MISFIT = 0.02, 0.25  # the most that they leave anywhere, over their height
+_LEAST_MISFIT, _OTHER_MISFIT = 0.01, 0.25  # the most that they leave anywhere, over their height
 _SPIKE_RADIUS = 0.6  # of the PSF's: its spikes are measured there, and fall as 1 / r**2 beyond
 _SPIKE_CONTRAST, _SPIKE_SHARE = 100, 0.3  # of a star over a knot; and of a knot, that its spike has
 _LEAST_SPIKES = 0.02  # of the peak, drawn in to one detail from it: faint ones are not learned
+_MISFIT_MARGIN = 1.5
 _RIDGE_SHARE = 0.35
 _SPOKES = np.exp(1j * np.pi * np.arange(16) / 16)
 
@@ -60,10 +61,14 @@ class Filter:
             _resized(self.psf.on_pixels, 2 * self.psf.grid.radius).astype(np.float32)
         ).astype(float)
 
+    @property
+    def spike_radius(self) -> float:
+        return max(_SPIKE_RADIUS * self.psf.grid.radius, self.psf.fit_radius)
+
     @cached_property
     def spikes(self) -> float:
         """How far the PSF stands above its usual level, somewhere on a ring in its wings."""
-        ring = _SPIKE_RADIUS * self.psf.grid.radius * np.exp(2j * np.pi * np.arange(90) / 90)
+        ring = self.spike_radius * np.exp(2j * np.pi * np.arange(90) / 90)
         values = self.psf.at(np.float32(ring.real), np.float32(ring.imag))[0]
         return float(values.max() - np.median(values))
 
@@ -113,8 +118,8 @@ def find_peaks(
         return Peaks(position, height)
 
     profile = ndimage.maximum_filter(_resized(matched.psf.on_pixels, len(matched.response) // 2), 3)
-    of_stars = np.minimum(_STAR_DOUBT * profile, max(3 * misfit, _LEAST_MISFIT))
-    of_others = np.minimum(_OTHER_DOUBT * profile, max(3 * misfit, _OTHER_MISFIT))
+    of_stars = np.minimum(_STAR_DOUBT * profile, max(_MISFIT_MARGIN * misfit, _LEAST_MISFIT))
+    of_others = np.minimum(_OTHER_DOUBT * profile, max(_MISFIT_MARGIN * misfit, _OTHER_MISFIT))
     faintest, doubt = 0.3 * float(np.median(least)), np.zeros(height.size)
     for table, rows in [(of_stars, unlike < 0.5), (of_others, unlike >= 0.5)]:
         _, peak, shadow = _shadows(matched, table, fitted.take(rows), position, faintest)
@@ -141,7 +146,7 @@ def _shadows(
 
     ``table`` has that on the pixels round a source of height 1. Its spikes go on beyond.
     """
-    half, start = len(table) // 2, _SPIKE_RADIUS * matched.psf.grid.radius
+    half, start = len(table) // 2, matched.spike_radius
     spikes = (
         max(2 * matched.spikes, _LEAST_SPIKES * (matched.psf.grid.detail / start) ** 2)
         * sources.height

@@ -13,12 +13,23 @@ from scipy.special import expit
 from ..core.arrays import Rows
 from ..core.sphere import Array
 from .blemishes import WIDEST_COSMIC_RAY
-from .fitting import HEIGHT, POSITION, Equations, Estimates, linearise, solve, stepped
+from .fitting import (
+    HEIGHT,
+    POSITION,
+    Equations,
+    Estimates,
+    linearise,
+    solve,
+    stepped,
+)
 from .psf import FWHM_SIGMA, WELL_SAMPLED
 from .scene import Scene, Sources, batches
 from .shapes import ShapePrior
 
 _N_SKEWS = 4
+_FULL_PAIR = (
+    0.35  # a smaller gain, over a star's variance, is likelier from a faint and far companion
+)
 _NEGLIGIBLE = 0.02  # of a star's peak, on a bad pixel
 _FEWEST_STARS = 5
 _CHANCE_STEP = 10  # the chi-square of a mean step that chance gives once in 150
@@ -56,6 +67,7 @@ def measure(
         variance = factor[:, None] * estimates.variance[:, 1:]
         shared = variance[:, 0] * covariance[:, 1, 2] / np.abs(covariance[:, 1, 1])
         variance += ((position - some.position) / 2) ** 2 * (estimates.change > 10)[:, None]
+        variance += _when_cut(scene, some, estimates, equations)[:, None]
         variance += _from_neighbours(equations, some, estimates)
         variance += _from_shape(scene, estimates, prior, correlation, pair_share)[:, None]
         height_error = np.sqrt(correlation * estimates.variance[:, HEIGHT])
@@ -148,6 +160,16 @@ def _lopsidedness(
     return 1 + _ramp(chi2, _LOPSIDED_CHI2) * chi2 / _N_SKEWS
 
 
+def _when_cut(scene: Scene, sources: Sources, estimates: Estimates, equations: Equations) -> Array:
+    """The variance to add for a source of a shape of its own that runs off the frame.
+
+    It may be a shorter one nearer in or a longer one further out, by as much as its stretch.
+    """
+    cut = (equations.columns[:, HEIGHT] * ~equations.discs.inside).max(axis=1)
+    stretch = np.linalg.norm(estimates.free_shape, axis=1) * np.exp(sources.shape[:, 0])
+    return estimates.unlike * (cut * stretch * scene.psf.widths[0] / 2) ** 2
+
+
 def _from_neighbours(equations: Equations, sources: Sources, estimates: Estimates) -> Array:
     """(n, 2): the square of the move that an error in the neighbours' light would give."""
     slopes = equations.columns[:, POSITION]
@@ -172,7 +194,13 @@ def _from_shape(
     longer, wider = np.expm1(2 * (s + e)).clip(0), np.expm1(2 * (s - e)).clip(0)
     chi2, sigma2 = e**2 / noise[:, 1:].mean(axis=1), (scene.psf.grid.detail / FWHM_SIGMA) ** 2
     too_flat = (longer - _FLATTEST_GALAXY**2 * wider).clip(0) * _ramp(chi2, _LOPSIDED_CHI2)
-    as_pair = np.maximum(too_flat, pair_share * (longer - wider) * _ramp(chi2, _ELONGATED_CHI2))
+    as_pair = np.maximum(
+        too_flat,
+        pair_share
+        * (longer - wider)
+        * np.minimum(longer / _FULL_PAIR, 1)
+        * _ramp(chi2, _ELONGATED_CHI2),
+    )
 
     is_narrow = _ramp((e - s).clip(0) ** 2 / noise[:, :2].sum(axis=1), _LOPSIDED_CHI2)
     as_hit = is_narrow * (minor * np.exp(s - e) < WIDEST_COSMIC_RAY) * (e - s) ** 2

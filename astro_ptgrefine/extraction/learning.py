@@ -56,7 +56,7 @@ class Learned(NamedTuple):
     base: PSF  # what the spline is added to: the smooth model, or nothing if that does not suit
     psf: PSF
     noise: LightNoise
-    misfit: float  # the rms residual of a bright star, beyond the sky's noise, over its rms light
+    misfit: float  # the rms residual of a bright star, beyond that of photons, over its rms light
     heights: Array  # of the stars, under that PSF
 
 
@@ -220,7 +220,11 @@ def _smooth_step(scene: Scene, stars: Sources, smooth: Smooth) -> tuple[Smooth, 
     step /= max(np.abs(step).max() / 0.3, 1)
     values += step
     values[0] = np.clip(values[0], np.log(0.2), np.log(grid.radius / 2))
-    return Smooth(values[:3], float(values[3])), float(np.abs(step).max()), _misfit(equations)
+    return (
+        Smooth(values[:3], float(values[3])),
+        float(np.abs(step).max()),
+        _misfit(scene, equations),
+    )
 
 
 def _inverse(matrix: Array) -> Array:
@@ -228,11 +232,12 @@ def _inverse(matrix: Array) -> Array:
     return np.linalg.inv(matrix + (1e-6 * diagonal + 1e-30)[:, None] * np.eye(matrix.shape[1]))
 
 
-def _misfit(equations: Equations) -> float:
+def _misfit(scene: Scene, equations: Equations) -> float:
     """The median over the highest stars."""
     is_good = equations.sky_variance < np.inf
+    noise = equations.sky_variance + scene.noise.per_light * equations.own
     focus = np.abs(equations.columns[:, HEIGHT]) ** 0.5 * is_good
-    excess = (focus * (equations.residual**2 - np.where(is_good, equations.sky_variance, 0))).sum(1)
+    excess = (focus * (equations.residual**2 - np.where(is_good, noise, 0))).sum(1)
     light2 = (focus * equations.own**2).sum(axis=1) + 1e-30
     highest = np.argsort(-light2)[:_WITNESSES]
     return float(np.sqrt(np.median(excess[highest] / light2[highest]).clip(0)))
@@ -307,4 +312,4 @@ def _light_noise(
     roughness = max(float(np.sqrt(sizes[2])), _LEAST_ROUGHNESS)
     return LightNoise(
         per_light if fixed_gain else float(sizes[1]), roughness, float(np.sqrt(sizes[3]))
-    ), _misfit(equations)
+    ), _misfit(scene, equations)

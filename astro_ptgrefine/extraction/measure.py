@@ -21,7 +21,7 @@ from .learning import USUAL_WINGS, Learned, Smooth, learn_psf, phase_error, rele
 from .pieces import owners
 from .psf import PSF, Grid
 from .scene import LightNoise, Scene, Sources
-from .shapes import ShapePrior, is_starlike, learn_shapes
+from .shapes import STARLIKE, ShapePrior, is_starlike, learn_shapes
 from .sky import Field, subtract_sky
 
 _BOX_IN_WIDTHS = 6  # the least; a smaller box of the sky's mesh would take the stars for sky
@@ -226,43 +226,35 @@ def _is_distinct(psf: PSF, sources: Sources, among: Mask) -> Mask:
 
 
 def _learn_again(work: _Work, fixed_gain: bool) -> bool:
-    """With the neighbours taken off, and with the wings of saturated stars. Returns whether it did."""
+    """Without the neighbours, and with the wings of saturated stars. Returns whether it did."""
+    assert work.clutter
     sources, estimates, scene = work.sources, work.estimates, work.scene
-    if work.learned is None:
-        return False
     is_star = is_starlike(estimates.free_shape, estimates.shape_variance, work.prior)
     is_star &= (estimates.significance > _TEACHER_SIGNIFICANCE) & (sources.hole == 0)
-    merit = estimates.significance * (1 - estimates.overlap) ** 4
-    rows = np.concatenate(
-        [
-            _best(merit, is_star, _MOST_TEACHERS),
-            _best(merit, sources.hole > 0, _MOST_SATURATED_TEACHERS),
-        ]
-    )
-    assert work.clutter
-    if not is_star.any() or not (
-        sources.hole.any()
-        or estimates.overlap[rows].mean() > _CROWDED
-        or work.clutter.correlation > _RESAMPLED
-    ):
+    is_star &= np.abs(sources.shape).max(axis=1, initial=0) < STARLIKE
+    if work.learned is None or not is_star.any():
         return False
-    teachers = sources.take(rows)
-    work.learned = new = relearn_psf(
-        scene, teachers, work.learned, fixed_gain=fixed_gain, correlation=work.clutter.correlation
+    merit = estimates.significance * (1 - estimates.overlap) ** 4
+    whole = _best(merit, is_star, _MOST_TEACHERS)
+    rows = np.append(whole, _best(merit, sources.hole > 0, _MOST_SATURATED_TEACHERS))
+    correlation = work.clutter.correlation
+    is_crowded = estimates.overlap[rows].mean() > _CROWDED
+    if not (sources.hole.any() or is_crowded or correlation > _RESAMPLED):
+        return False
+    new = relearn_psf(
+        scene, sources.take(rows), work.learned, fixed_gain=fixed_gain, correlation=correlation
     )
-    height = sources.height * np.median((new.heights / teachers.height)[teachers.hole == 0])
+    if new.misfit > max(2 * work.learned.misfit, _UNKNOWN_MISFIT):
+        return False
+
+    height = sources.height * np.median(new.heights[: whole.size] / sources.height[whole])
     height[rows] = new.heights
-    shape = np.where(
-        (estimates.unlike > 0.5)[:, None] & (sources.hole == 0)[:, None], sources.shape, 0
-    )
+    absorbed = np.median(sources.shape[whole], axis=0)
+    sources = replace(sources, height=height, shape=sources.shape - absorbed)
+    work.learned, work.prior = new, work.prior.less(absorbed)
     work.scene = replace(scene, psf=new.psf, noise=new.noise)
-    work.sources = work.scene.with_radii(
-        replace(sources, height=height, shape=shape), work.field.sigma
-    )
+    work.sources = work.scene.with_radii(sources, work.field.sigma)
     work.scene.draw(work.sources)
-    work.prior = replace(
-        work.prior, coefficients=np.zeros((1, 3)), scatter=np.maximum(work.prior.scatter, 0.03)
-    )
     _settle(work, 0.0)
     return True
 
@@ -281,7 +273,9 @@ def _columns(work: _Work, threshold: float) -> tuple[Array, Index]:
     flux = sources.height * per_height
 
     is_hit = lack_flanks(work.field, found.position, sources.sky[:, 0], psf.widths[1])
-    is_hit &= (sources.hole == 0) & (np.sqrt(np.prod(psf.widths)) * np.exp(estimates.free_shape[:, 0]) < _COMPACT)
+    is_hit &= (sources.hole == 0) & (
+        np.sqrt(np.prod(psf.widths)) * np.exp(estimates.free_shape[:, 0]) < _COMPACT
+    )
     edge = np.array(scene.signal.shape[::-1]) - 0.5
     keep = ~is_hit & (_significance(work, sources, estimates) >= threshold)
     keep &= ((found.position > -0.5) & (found.position < edge)).all(axis=1)
@@ -290,9 +284,7 @@ def _columns(work: _Work, threshold: float) -> tuple[Array, Index]:
         < 0.6 * psf.widths[0] * np.exp(sources.shape[:, 0].clip(0)) + 0.3
     )
     rows = _best(flux, keep, len(keep))
-    owner = owners(
-        work.field, found.position[rows], flux[rows], sources.sky[rows, 0], psf.grid.detail
-    )
+    owner = owners(work.field, sources.take(rows), psf)
     return np.array(
         [
             *found.position.T,

@@ -1,6 +1,6 @@
 """The shape that stars have at each place in a frame, as a stretch of its one PSF."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -10,8 +10,8 @@ from ..core.sphere import Array
 
 WIDE_PRIOR = np.array([0.5, 0.3, 0.3])  # sigma of the shape of a source that is not a star
 
-_LEAST_SCATTER = 0.005
-_STARLIKE = 0.15  # a shape this near to the stars' may be that of one
+_FIRST_SCATTER, _LEAST_SCATTER = 0.03, 0.005  # of the stars' shapes
+STARLIKE = 0.15  # a shape this near to the stars' may be that of one
 _WELL_MEASURED = 0.07  # the error of a shape that can tell a star from a galaxy
 _MOST_SAMPLES = 500
 _STARS_PER_TERM = 5
@@ -24,13 +24,23 @@ _SHARE_RANGE = 0.02, 0.9  # of the sources that are not stars
 class ShapePrior:
     size: Array = field(default_factory=lambda: np.ones(2))  # of the frame, in x and y
     coefficients: Array = field(default_factory=lambda: np.zeros((1, 3)))  # (terms, 3)
-    scatter: Array = field(default_factory=lambda: np.full(3, 0.03))  # of the stars about that
+    scatter: Array = field(
+        default_factory=lambda: np.full(3, _FIRST_SCATTER)
+    )  # of the stars about that
     log_odds: float = -2.0  # that a source is not a star
 
     @classmethod
     def fixed(cls) -> Self:
         """Every source has the PSF's shape."""
         return cls(scatter=np.full(3, 1e-6), log_odds=-np.inf)
+
+    def less(self, shape: Array) -> Self:
+        """For a PSF that has taken on about this (3,) shape."""
+        coefficients = self.coefficients.copy()
+        coefficients[0] -= shape
+        return replace(
+            self, coefficients=coefficients, scatter=np.maximum(self.scatter, _FIRST_SCATTER)
+        )
 
     def at(self, position: Array) -> Array:
         """(n, 3): the shape of stars at (n, 2) positions."""
@@ -56,7 +66,7 @@ def learn_shapes(position: Array, shape: Array, variance: Array, size: Array) ->
     best = np.argsort(variance[:, 0])[:_MOST_SAMPLES]
     best = best[variance[best, 0] < _WELL_MEASURED**2]
     place, shape, variance = position[best] / size, shape[best], variance[best]
-    if np.sum(np.abs(shape).max(axis=1) < _STARLIKE) < 3:
+    if np.sum(np.abs(shape).max(axis=1) < STARLIKE) < 3:
         return ShapePrior(size, log_odds=0.0)
     coefficients, is_star = _robust_fit(_terms(place, 1), shape, variance)
     away = shape - coefficients
@@ -78,20 +88,20 @@ def learn_shapes(position: Array, shape: Array, variance: Array, size: Array) ->
 
 def _robust_fit(terms: Array, shape: Array, variance: Array) -> tuple[Array, Mask]:
     """The (terms, 3) coefficients, and the sources that end near them."""
-    coefficients, reach = np.zeros((terms.shape[1], 3)), _STARLIKE
+    coefficients, reach = np.zeros((terms.shape[1], 3)), STARLIKE
     for _ in range(6):
         distance2 = ((shape - terms @ coefficients) ** 2).sum(axis=1)
         spread = variance.sum(axis=1) + (reach / 2) ** 2
         weighted = terms.T / (spread * (1 + distance2 / (2 * spread)) ** 2)
         coefficients = np.linalg.lstsq(weighted @ terms, weighted @ shape)[0]
         reach *= 0.8
-    return coefficients, np.abs(shape - terms @ coefficients).max(axis=1) < _STARLIKE
+    return coefficients, np.abs(shape - terms @ coefficients).max(axis=1) < STARLIKE
 
 
 def _scatter(away: Array, variance: Array) -> Array:
     """(3,): beyond their errors, from the better measured half."""
     if not len(away):
-        return np.full(3, _STARLIKE / 3)
+        return np.full(3, STARLIKE / 3)
     better = variance[:, 0] <= np.median(variance[:, 0])
     excess = np.median(away[better] ** 2 / MEDIAN_CHI2 - variance[better], axis=0)
     return np.sqrt(np.maximum(excess, _LEAST_SCATTER**2))
