@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..io.images.roles import files_beside, is_named_as_companion
+from ..io.paths import user_path
 from ..io.tables.text import decode
 
 _IN_NO_LINE = "\x1e"  # splitlines breaks at it, and csv accepts it, as it does not a newline
@@ -41,10 +42,10 @@ def list_entries(named: list[Entry], lists: Sequence[str]) -> list[Entry]:
 def read_list(path: Path) -> list[Entry]:
     """One file on each line, or an image or header and then its source list."""
     try:
-        lines = decode(path.expanduser().read_bytes()).splitlines()
+        lines = decode(user_path(path).read_bytes()).splitlines()
     except ValueError as error:
         raise ValueError(f"{path} is not a list of file names. {error}") from None
-    folder, entries = path.expanduser().absolute().parent, []
+    folder, entries = user_path(path).absolute().parent, []
     for number, line in enumerate(map(str.strip, lines), 1):
         if line.lstrip('"').startswith("#") or not (names := _split(line, folder)):
             continue
@@ -73,12 +74,12 @@ def _split(line: str, folder: Path) -> list[str]:
 
 def _locate(name: str, folder: Path) -> Path:
     """Beside the list file if it is there, and otherwise in the current folder."""
-    beside = folder / Path(name).expanduser()
+    beside = folder / user_path(name)
     return beside if os.path.lexists(beside) or not os.path.lexists(name) else _absolute(name)
 
 
 def _absolute(name: str) -> Path:
-    return Path(name).expanduser().absolute()
+    return user_path(name).absolute()
 
 
 def expanded(names: Sequence[str]) -> list[str]:

@@ -22,6 +22,7 @@ from ..core.sphere import ARCSEC, Array
 from ..core.tasks import run_tasks
 from ..inputs.frames import read_observations
 from ..inputs.reference import read_reference
+from ..io.paths import user_path
 from ..io.tables import read_table
 from ..reference import names_a_catalog
 from ..reuse.reference_image import image_stars, is_image
@@ -118,7 +119,7 @@ class ReferenceStars:
     def __init__(self, settings: Settings) -> None:
         self.name, self.stamp, self.table = settings.reference, "", None
         if self.name is not None and not names_a_catalog(self.name):
-            self.stamp = _stamp(Path(self.name).expanduser().absolute())
+            self.stamp = _stamp(user_path(self.name).absolute())
             columns = settings.refinement.get("reference_columns")
             read = image_stars if columns is None and is_image(self.name) else read_table
             self.table = read(self.name)

@@ -22,6 +22,8 @@ def load_tables(found: list[Described], settings: Settings) -> tuple[list[Any], 
             if one.table is None:
                 tables[k] = extract_sources(one.frame, **settings.extraction)
                 continue
+            if settings.extraction.get("mask"):
+                raise ValueError(f"--mask applies to images, and {one.table.name} is a table.")
             listed = listed or read_tables(one.table)
             if len(listed) != len(found):
                 raise ValueError(

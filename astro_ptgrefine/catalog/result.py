@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from pathlib import Path
 from typing import Self
 
 import astropy.units as u
@@ -17,6 +16,7 @@ from ..core.arrays import Index
 from ..core.quiet import isolate_warnings
 from ..core.sphere import Array, norm, to_vectors
 from ..inputs.options import to_radians
+from ..io.paths import user_path
 from .footprints import Footprints
 from .nondetections import find_missing
 from .storage import TABLES, check_target, read_tables, write_tables
@@ -159,7 +159,7 @@ class Catalog:
         >>> len(Catalog.read("catalog.fits").frames)
         4
         """
-        path = Path(path).expanduser()
+        path = user_path(path)
         check_target(path, overwrite)
         write_tables(path, {name: getattr(self, name) for name in TABLES})
 

@@ -15,6 +15,7 @@ from astropy.table import QTable
 
 from ..io.atomic import atomic_write
 from ..io.destinations import check_absent, check_folder, check_not_folder
+from ..io.paths import user_path
 from ..wcs.reading import quietly
 from .stacking import Plain, is_plain
 
@@ -133,7 +134,7 @@ def _unescaped(text: str) -> str:
 
 def read_tables(path: str | os.PathLike[str]) -> dict[str, QTable]:
     with (
-        Path(path).expanduser().open("rb") as file,
+        user_path(path).open("rb") as file,
         quietly(),
         fits.open(file, memmap=False) as hdus,
     ):

@@ -18,6 +18,7 @@ from ..archive import (
 )
 from ..catalog.storage import check_target
 from ..io.destinations import check_writable, is_one_of
+from ..io.paths import user_path
 from . import arguments
 from .arguments import Status
 from .messages import complain
@@ -112,7 +113,7 @@ def _add_matching_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Status:
-    settings, output = _settings(args), args.output.expanduser()
+    settings, output = _settings(args), user_path(args.output)
     entries = list_entries(_with_tables(name_entries(args.files), args.catalogs), args.list)
     check_writable(output.parent, "--output")
     check_target(output, args.overwrite, "--overwrite")
@@ -157,7 +158,7 @@ def run(args: argparse.Namespace) -> Status:
 
 
 def _with_tables(entries: list[Entry], names: list[str]) -> list[Entry]:
-    tables = [Path(name).expanduser().absolute() for name in expanded(names)]
+    tables = [user_path(name).absolute() for name in expanded(names)]
     if not tables:
         return entries
     if len(tables) != len(entries):
@@ -180,11 +181,14 @@ def _settings(args: argparse.Namespace) -> Settings:
         raise ValueError("--reference-only needs --reference.")
     if args.reference_columns is not None and args.reference is None:
         raise ValueError("--reference-columns has no effect without --reference.")
+    mask = args.mask and user_path(args.mask).absolute()
+    if mask and not mask.is_file():
+        raise FileNotFoundError(f"The mask {args.mask} is not a file. Check the path.")
     return Settings(
         refine=not args.no_refine,
         reference=args.reference,
         refinement=options,
-        extraction={"fwhm": args.fwhm, "threshold": args.threshold},
+        extraction={"fwhm": args.fwhm, "threshold": args.threshold, "mask": mask},
         filter_keys=args.filter_key,
         visit_keys=args.visit_key,
         link_radius=math.inf if args.link_radius is None else args.link_radius.to_value(u.rad),

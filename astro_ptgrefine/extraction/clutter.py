@@ -5,6 +5,7 @@ is measured in the filtered residual: in its values for detection, and in its sl
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy import ndimage
@@ -34,6 +35,10 @@ class Clutter:
     of_position: Array
     correlation: float  # the share of their squares that resampling gives, and so starlight too
     nebula_response: Array  # (2,): what a nebula of strength 1 adds to their squares
+
+    @classmethod
+    def none(cls) -> Self:
+        return cls(1, np.ones((1, 1)), np.ones((1, 1)), 1.0, np.ones(2))
 
     def of_heights(self, position: Array) -> Array:
         """``of_height`` at (n, 2) positions."""

@@ -69,7 +69,7 @@ class Filter:
     def spikes(self) -> float:
         """How far the PSF stands above its usual level, somewhere on a ring in its wings."""
         ring = self.spike_radius * np.exp(2j * np.pi * np.arange(90) / 90)
-        values = self.psf.at(np.float32(ring.real), np.float32(ring.imag))[0]
+        values = self.psf.at(ring.real, ring.imag)[0]
         return float(values.max() - np.median(values))
 
     def __call__(self, image: Image) -> Image:

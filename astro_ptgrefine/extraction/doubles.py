@@ -21,8 +21,8 @@ _DIP = 0.7  # of the lower lobe of a PSF, to which it falls between the two
 def find_jump(position: Array, flux: Array, tolerance: float) -> tuple[Array, float] | None:
     """The step from most stars to a second image of them, and the ratio of the fluxes.
 
-    The sources are sorted by flux. In a regular grid the step leads on to a third, which it does not
-    in a doubled exposure.
+    The sources are sorted by flux. In a regular grid the step leads on to a third, which it does
+    not in a doubled exposure.
     """
     position, flux, n = position[:_CANDIDATES], flux[:_CANDIDATES], min(len(flux), _WITNESSES)
     if n < 2 * _FEWEST:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from ..core.arrays import Index, Rows
+from ..core.arrays import Rows
 from ..core.sphere import Array
 from .nebula import waves
 from .psf import Image, unstretch
@@ -162,7 +162,7 @@ def solve(
         _overlap(equations),
         np.minimum(chi2 / _SETTLED_CHI2, relative / _SETTLED_CHANGE),
     )
-    return step, covariance, estimates
+    return step, covariance.astype(float, copy=False), estimates
 
 
 def _significance(sources: Sources, equations: Equations) -> Array:
@@ -181,7 +181,7 @@ def _overlap(equations: Equations) -> Array:
 
 
 def stepped(scene: Scene, sources: Sources, step: Array, overlap: Array) -> Sources:
-    """After as much of a step as is safe. Sources that overlap all move at once, so each by less."""
+    """After as much of a step as is safe. Those that overlap all move at once, so each by less."""
     height = np.maximum(sources.height, 1e-20)[:, None]
     longest = np.maximum(_LONGEST_MOVE * scene.psf.grid.detail * np.exp(sources.shape[:, 0]), 0.4)
     length = np.maximum.reduce(
@@ -214,18 +214,16 @@ def fit(
     sources: Sources,
     prior: ShapePrior,
     n_steps: int,
-    rows: Index | None = None,
     sky_sigma: float | None = None,
 ) -> tuple[Sources, Estimates]:
-    """Fit these rows, or all, until they settle. The scene's light is kept in step.
+    """Step the sources until they settle. The scene's light is kept in step.
 
-    The estimates are those of ``rows``. With a ``sky_sigma``, the discs grow with their sources.
+    With a ``sky_sigma``, the discs grow with their sources.
     """
-    rows = np.arange(len(sources)) if rows is None else rows
     found = Estimates(
         *(np.zeros((len(sources), *shape)) for shape in [(3,), (), (3,), (3,), (), (), ()])
     )
-    active = rows
+    active = np.arange(len(sources))
     for number in range(1, n_steps + 1):
         moving = sources.take(active)
         for batch in batches(moving):
@@ -243,4 +241,10 @@ def fit(
         active = active[waits | (found.change[active] > 1)]
         if not active.size:
             break
-    return sources, found.take(rows)
+    return sources, found
+
+
+def damped_inverse(matrix: Array) -> Array:
+    """Of (n, k, k) normal matrices, which missing pixels may have left singular."""
+    diagonal = np.einsum("nii->ni", matrix)
+    return np.linalg.inv(matrix + (1e-6 * diagonal + 1e-30)[:, None] * np.eye(matrix.shape[1]))

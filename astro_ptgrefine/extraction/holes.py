@@ -71,7 +71,7 @@ def stars_in_holes(field: Field, psf: PSF, position: Array, radius: Array) -> So
         y.astype(np.intp).clip(0, len(field.valid) - 1),
         x.astype(np.intp).clip(0, field.valid.shape[1] - 1),
     )
-    model = psf.at(*(np.float32(a - position[:, [k]]) for k, a in enumerate((x, y))))[0]
+    model = psf.at(*(a - position[:, [k]] for k, a in enumerate((x, y))))[0]
     light, expected = ((a * field.valid[i, j]).sum(axis=1) for a in (field.signal[i, j], model))
     return Sources.at(position, np.maximum(light, 1) / np.maximum(expected, 1e-5), radius)
 

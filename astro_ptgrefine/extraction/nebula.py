@@ -1,14 +1,15 @@
 """A nebula under a source, as a Gaussian process that is fitted along with it.
 
-Interstellar clouds have a power spectrum near ``k**-3`` (Gautier et al. 1992, AJ 103, 1313), blurred
-by the PSF. Waves with that prior take the large scales out of the fit, and leave the position to
-the finest detail of the star, where the nebula has least.
+Interstellar clouds have a power spectrum near ``k**-3`` (Gautier et al. 1992, AJ 103, 1313),
+blurred by the PSF. Waves with that prior take the large scales out of the fit, and leave the
+position to the finest detail of the star, where the nebula has least.
 """
 
 from functools import lru_cache
 
 import numpy as np
 
+from ..core.arrays import Index
 from ..core.sphere import Array
 from .psf import FWHM_SIGMA, Image
 
@@ -36,7 +37,7 @@ def _wavenumbers(period: int) -> Array:
     return steps[np.argsort(np.hypot(*steps.T), kind="stable")[:_MOST_WAVES]] / period
 
 
-def waves(across: Array, up: Array, detail: float) -> tuple[Image, Array]:
+def waves(across: Index, up: Index, detail: float) -> tuple[Image, Array]:
     """Cosines and sines on a disc's pixels, (2 waves, pixels), and their prior variances."""
     period = _PERIOD * int(across.max())
     k = _wavenumbers(period)

@@ -1,7 +1,8 @@
 """Sources that are only a part of a star, where the PSF changes too much across the frame.
 
 The tail of a comatic star or the end of a trail may be fitted as a second source. It is known by
-the stars nearby, which have more light than the PSF at the same offset. A true companion has no such fellows.
+the stars nearby, which have more light than the PSF at the same offset.
+A true companion has no such fellows.
 """
 
 import numpy as np

@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from ..core.sphere import Array
 
-Image = NDArray[np.float32]
+Image = NDArray[np.floating]  # in single precision wherever it is large
 
 FWHM_SIGMA = np.sqrt(8 * np.log(2))
 
@@ -156,20 +156,3 @@ def unstretch(shape: Array) -> Array:
     e = np.hypot(e1, e2) + 1e-12
     even, odd = np.cosh(e), np.sinh(e) / e
     return np.exp(-s) * np.array([even - odd * e1, even + odd * e1, -odd * e2])
-
-
-def moffat(grid: Grid, shape: Array, wings: float) -> Array:
-    """The smooth model, averaged over a pixel's area and lowered to meet zero at the grid's radius.
-
-    It is ``(1 + (2**wings - 1) * r**2) ** (-1 / wings)``, where ``shape`` stretches the circle
-    r = 1 to the contour at half the peak. ``wings`` is 1 / beta, and near 0 gives a Gaussian.
-    """
-    xx, yy, xy = unstretch(shape)
-    x, y = grid.offsets.astype(np.float32), grid.offsets.astype(np.float32)[:, None]
-    a, b, c = np.float32([xx**2 + xy**2, 2 * xy * (xx + yy), yy**2 + xy**2]) * np.float32(
-        2**wings - 1
-    )
-    values = np.exp(np.log1p(a * x * x + b * x * y + c * y * y) * np.float32(-1 / wings))
-    values = ndimage.uniform_filter(values, grid.oversampling, float, mode="nearest")
-    rim = values[grid.distance >= grid.radius - 0.5].max()
-    return np.maximum(values - rim, 0) / max(values.max() - rim, 1e-9)

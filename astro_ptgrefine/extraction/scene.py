@@ -38,8 +38,10 @@ class Sources(Rows):
     @classmethod
     def at(cls, position: Array, height: Array, hole: Array | float = 0.0) -> Self:
         n = len(position)
-        none, ones = np.zeros((3, n, 3)), np.ones(n)
-        return cls(position, height, *none, hole * ones, ones, 0 * ones, np.zeros(n, np.intp))
+        (shape, sky, tint), ones = np.zeros((3, n, 3)), np.ones(n)
+        return cls(
+            position, height, shape, sky, tint, hole * ones, ones, 0 * ones, np.zeros(n, np.intp)
+        )
 
     def with_rows(self, rows: Index, new: Self) -> Self:
         columns = {name: values.copy() for name, values in vars(self).items()}
@@ -140,8 +142,8 @@ class Scene:
         return Discs(pixel, inside, x, y, *self.psf.at(x, y), patterns, tint)
 
     def pixel_variance(self, sky: Image, light: Image, own: Image, height: Array) -> Image:
-        """With all the ``light`` on the pixels, of which ``own`` is from a source of that height."""
-        light, (per_light, roughness, misfit) = np.maximum(light, 0), map(np.float32, self.noise)
+        """With all the ``light`` on the pixels, of which ``own`` is a source's of that height."""
+        light, (per_light, roughness, misfit) = np.maximum(light, 0), map(float, self.noise)
         of_model = (misfit**2 * height).astype(np.float32) * np.abs(own)
         of_neighbours = (max(misfit, _NEIGHBOUR_ERROR) * (light - own)) ** 2
         return sky + light * (per_light + roughness**2 * light) + of_model + of_neighbours

@@ -55,7 +55,7 @@ def _terms(place: Array, count: int) -> Array:
 
 def is_starlike(away: Array, variance: Array, prior: ShapePrior) -> Mask:
     """Whether (n, 3) shapes, less those of stars, are within what a star's may be."""
-    return (away**2 < 9 * (variance + prior.scatter**2)).all(axis=1)
+    return np.max(away**2 / (variance + prior.scatter**2), axis=1) < 9
 
 
 def learn_shapes(position: Array, shape: Array, variance: Array, size: Array) -> ShapePrior:

@@ -16,26 +16,28 @@ from ..exceptions import InputWarning
 from ..inputs.kinds import ImageLike, MaskLike
 from ..io.images import ImageFrame, list_images, with_masks
 from ..io.images.masks import is_well_within
-from .measure import measure_sources
+from .measure import Listed, measure_sources
 from .quality import mask_remark, masks_most_light, one_for_each_star
 
-_COLUMNS = ("x", "y", "x_err", "y_err", "flux", "flux_err", "xy_corr")
 _THRESHOLD = 5.0
 
 
 class Extracted(NamedTuple):
-    table: QTable  # its errors are without the phase error
+    sources: Listed  # their errors are without the phase error
+    fwhm: float
+    elongation: float
     has_own_psf: bool
     phase_error: float  # pixels, that coarse sampling may add to each position
     remarks: list[str]  # for the frame's status
     about_mask: str | None  # the one of them that also needs a warning
 
-    def for_refinement(self) -> QTable:
-        table = self.table.copy()
-        for name in ("x_err", "y_err"):
-            table[name] = np.hypot(table[name], self.phase_error)
-            table["xy_corr"] *= self.table[name] / table[name]
-        return table
+    def table(self) -> QTable:
+        """With the public columns, and the correlation of the errors."""
+        sources = self.sources.widened(self.phase_error**2)
+        columns = [*sources.position.T, *sources.error.T, sources.flux, sources.flux_error]
+        names = "x", "y", "x_err", "y_err", "flux", "flux_err", "xy_corr"
+        meta = {"fwhm": self.fwhm, "elongation": self.elongation}
+        return QTable([*columns, sources.correlation], names=names, meta=meta)
 
 
 @isolate_warnings
@@ -103,7 +105,9 @@ def extract_sources(
     )
     if found.about_mask:
         warnings.warn(InputWarning(f"For {frame.name}, {found.about_mask}."), stacklevel=3)
-    return found.for_refinement()[_COLUMNS[:-1]]
+    table = found.table()
+    del table["xy_corr"]
+    return table
 
 
 def extract_frame(
@@ -134,22 +138,17 @@ def extract_frame(
     pixels = replace(pixels, saturation=saturation or pixels.saturation)
     measure = partial(measure_sources, gain=gain, fwhm=fwhm, threshold=threshold or _THRESHOLD)
 
-    found = measure(pixels)
-    columns, remarks = one_for_each_star(found)
+    found, about_mask = measure(pixels), None
+    sources, remarks = one_for_each_star(found)
     if excluded is not None:
-        columns = columns[:, ~is_well_within(excluded, columns[:2].T)]
-    about_mask = None
+        sources = sources.take(~is_well_within(excluded, sources.position))
     if masks_most_light(pixels):
-        n_found, n_unmasked = (
-            found.columns.shape[1],
-            measure(replace(pixels, mask=None)).columns.shape[1],
-        )
-        about_mask = mask_remark(n_found, n_unmasked, is_users=excluded is not None)
+        n_unmasked = len(measure(replace(pixels, mask=None)).sources)
+        about_mask = mask_remark(len(found.sources), n_unmasked, is_users=excluded is not None)
+        remarks += [about_mask] if about_mask else []
     major, minor = found.widths
-    meta = {"fwhm": float(np.sqrt(major * minor)), "elongation": major / minor}
-    table = QTable(list(columns), names=_COLUMNS, meta=meta)
-    remarks += [about_mask] if about_mask else []
-    return Extracted(table, found.psf is not None, found.phase_error, remarks, about_mask)
+    shape = float(np.sqrt(major * minor)), major / minor
+    return Extracted(sources, *shape, found.psf is not None, found.phase_error, remarks, about_mask)
 
 
 def _one_frame(image: Any) -> ImageFrame:

@@ -32,7 +32,7 @@ _ODD_SIGMAS, _ODD_VALUES, _ODD_WITNESSES = 3.5, 20, 12
 
 
 class Stamps(NamedTuple):
-    """Arrays are (stars, side, side) unless noted, and over each star's height. The best come first."""
+    """Arrays are (stars, side, side) unless noted, over each star's height; the best come first."""
 
     offsets: Array  # (stars, 2, side): of the columns and the rows, from the star
     even_residual: Array  # from the present PSF, with the even part of its spline put back
@@ -63,7 +63,7 @@ def fit_spline(grid: Grid, base: Array, stamps: Stamps, *, may_be_odd: bool) -> 
     normal_band = cache(lambda: _normal_band(along_x, along_y, weight))
 
     def factor_for(pull: Array) -> Array | None:
-        """Of the normal matrix, with the prior that these residuals call for; None if that is zero."""
+        """Of the normal matrix, with the prior that these residuals call for; None if none."""
         power = ndimage.gaussian_filter(pull**2 / own, _POWER_SMOOTHING)
         if power.max() <= _CHANCE_POWER:
             return None
@@ -106,8 +106,8 @@ def fit_spline(grid: Grid, base: Array, stamps: Stamps, *, may_be_odd: bool) -> 
 def _solve(factor: Array, rhs: Array, coupling: Array, own_matrix: Array, own_rhs: Array) -> Array:
     """The c of ``N c + U.T t = rhs`` and ``U c / 2 + A t = own_rhs``.
 
-    N is given by its banded ``factor``, U is the (stars * unknowns, knots) ``coupling``, and A has the
-    (stars, unknowns, unknowns) blocks of ``own_matrix``.
+    N is given by its banded ``factor``, U is the (stars * unknowns, knots) ``coupling``, and A has
+    the (stars, unknowns, unknowns) blocks of ``own_matrix``.
     """
     solved = cho_solve_banded((factor, True), np.vstack([rhs, coupling]).T, check_finite=False)
     through = coupling @ solved / 2

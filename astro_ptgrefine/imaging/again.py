@@ -12,7 +12,7 @@ from ..inputs.keywords import RefineOptions
 from ..io.images import ImageFrame
 from ..result import Refinement
 from .phases import without_phase_errors
-from .sources import FrameSources, extract_all, observe
+from .sources import FrameSources, Task, extract_all, observe
 
 FOR_WANT_OF_STARS = [Verdict.NO_SOURCES, Verdict.NO_MATCH, Verdict.MISSES_REFERENCE]
 
@@ -57,19 +57,20 @@ def usual_widths(run: Run, frames: list[ImageFrame]) -> dict[str, float]:
     widths: dict[str, list[float]] = {}
     for i, found in run.sources.extracted.items():
         if run.result.frames["refined"][i] and found.has_own_psf:
-            widths.setdefault(frames[i].detector, []).append(found.table.meta["fwhm"])
+            widths.setdefault(frames[i].detector, []).append(found.fwhm)
     return {detector: float(np.median(values)) for detector, values in widths.items()}
 
 
 def _searched_deeper(
     run: Run, frames: list[ImageFrame], options: RefineOptions
 ) -> FrameSources | None:
-    """None if no frame gains any. A frame with no PSF of its own borrows the width of its fellows."""
+    """None if no frame gains any. One with no PSF of its own borrows the width of its fellows."""
     sources, usual = run.sources, usual_widths(run, frames)
     assert run.result._verdicts is not None
-    failed, tasks = np.isin(run.result._verdicts, FOR_WANT_OF_STARS), {}
+    failed = np.isin(run.result._verdicts, FOR_WANT_OF_STARS)
+    tasks: dict[int, Task] = {}
     for i, found in sources.extracted.items():
-        if failed[i] and len(found.table) < _FEW_SOURCES:
+        if failed[i] and len(found.sources) < _FEW_SOURCES:
             fwhm = sources.fwhm or (None if found.has_own_psf else usual.get(frames[i].detector))
             task = fwhm, sources.threshold or _DEEP_THRESHOLD
             if task != (sources.fwhm, sources.threshold):
@@ -78,7 +79,7 @@ def _searched_deeper(
     more = {
         i: found
         for i, found in found_now.items()
-        if not isinstance(found, str) and len(found.table) > len(sources.extracted[i].table)
+        if not isinstance(found, str) and len(found.sources) > len(sources.extracted[i].sources)
     }
     return (
         sources._replace(extracted=sources.extracted | more, deepened=frozenset(more))

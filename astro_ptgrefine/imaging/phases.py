@@ -4,6 +4,8 @@ One frame of undersampled stars cannot tell its true PSF from one that draws eve
 away from, the middle of its pixel. Other frames see the same stars at other phases, and can.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from astropy.table import QTable
 
@@ -25,16 +27,14 @@ def without_phase_errors(
 
     None if no such error shows.
     """
-    coarse = [
-        i for i, found in sources.extracted.items() if found.table.meta["fwhm"] < WELL_SAMPLED
-    ]
+    coarse = [i for i, found in sources.extracted.items() if found.fwhm < WELL_SAMPLED]
     frame, row = np.asarray(matches["frame"]), np.asarray(matches["row"])
     own = np.flatnonzero(np.isin(frame, coarse))
     if not own.size:
         return None
     first = np.zeros(len(frames) + 1, np.intp)
-    first[np.add(coarse, 1)] = [len(sources.extracted[i].table) for i in coarse]
-    pixel = np.concatenate([_pixels(sources.extracted[i].table) for i in sorted(coarse)])
+    first[np.add(coarse, 1)] = [len(sources.extracted[i].sources) for i in coarse]
+    pixel = np.concatenate([sources.extracted[i].sources.position for i in sorted(coarse)])
     waves = _waves(pixel[np.cumsum(first)[frame[own]] + row[own]])
     to_sky = (
         np.stack([frames.jacobian @ axis[..., None] for axis in east_north(frames.centre)], 1)[
@@ -50,16 +50,10 @@ def without_phase_errors(
         return None
     mended = dict(sources.extracted)
     for i in coarse:
-        table = mended[i].table.copy()
-        table["x"], table["y"] = (
-            _pixels(table) - (_waves(_pixels(table)) * amplitudes[i]).sum(axis=-1)
-        ).T
-        mended[i] = mended[i]._replace(table=table, phase_error=0.0)
+        old = mended[i].sources
+        position = old.position - (_waves(old.position) * amplitudes[i]).sum(axis=-1)
+        mended[i] = mended[i]._replace(sources=replace(old, position=position), phase_error=0.0)
     return sources._replace(extracted=mended)
-
-
-def _pixels(table: QTable) -> Array:
-    return np.column_stack([table["x"], table["y"]])
 
 
 def _waves(pixel: Array) -> Array:

@@ -27,7 +27,7 @@ def with_images(run: Run, frames: list[ImageFrame]) -> Refinement:
     table.add_column([frame.name for frame in frames], 0, "name")
     for name, (unit, description) in _COLUMNS.items():
         values = np.array(
-            [measured[i].table.meta[name] if i in measured else np.nan for i in range(len(frames))]
+            [getattr(measured[i], name) if i in measured else np.nan for i in range(len(frames))]
         )
         table[name] = values if unit is None else values * unit
         table[name].info.description = description
@@ -66,12 +66,11 @@ def _width_statuses(run: Run, frames: list[ImageFrame]) -> dict[int, str]:
         if not failed[i]:
             continue
         if fwhm is None:
-            used = found.table.meta["fwhm"]
+            used = found.fwhm
             likely = usual.get(frames[i].detector, used) if found.has_own_psf else used
         else:
             used, unaided = u.Quantity(fwhm, u.pix).value, extract_one((frames[i], None, None))
-            is_known = not isinstance(unaided, str) and unaided.has_own_psf
-            likely = unaided.table.meta["fwhm"] if is_known else used  # type: ignore[union-attr]
+            likely = used if isinstance(unaided, str) or not unaided.has_own_psf else unaided.fwhm
         if max(likely / used, used / likely) > _WRONG_WIDTH:
             status = run.result.frames["status"][i]
             statuses[i] = about_width(status, used, likely, given=fwhm is not None)

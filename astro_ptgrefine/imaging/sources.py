@@ -31,7 +31,7 @@ class FrameSources(NamedTuple):
     @property
     def tables(self) -> list[Any]:
         return [
-            self.extracted[i].for_refinement()
+            self.extracted[i].table()
             if i in self.extracted
             else Table()
             if table is None

@@ -137,7 +137,7 @@ def test_cosmic_rays_alone_are_not_taken_for_stars():
 
 
 @pytest.mark.parametrize("known", ["stated", "plateau", "flat-fielded"])
-def test_saturated_stars_are_left_out_or_given_large_errors(known):
+def test_saturated_stars_are_measured_from_their_wings(known):
     scene = star_field(snr=(10, 30_000))
     data = np.minimum(scene.data, 20_000)
     if known == "flat-fielded":
@@ -146,7 +146,8 @@ def test_saturated_stars_are_left_out_or_given_large_errors(known):
     result = compare(table, scene.xy)
     saturated = scene.flux[result.star] > 250_000
     assert result.false <= 3
-    assert np.all(np.abs(result.miss / result.score)[saturated] > 0.1)
+    assert saturated.sum() == np.sum(scene.flux > 250_000)
+    assert np.abs(result.miss[saturated]).max() < 0.02
     assert np.abs(result.score).max() < 4.5
     assert np.sum(~saturated) > 0.95 * np.sum(scene.flux < 250_000)
 

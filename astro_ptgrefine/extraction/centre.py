@@ -1,0 +1,47 @@
+"""Holding the positions of lopsided stars to the convention of `PSF.guide`.
+
+The fit weighs a bright star's wings more than the guide does. So whatever the PSF has missed of
+their lopsidedness, or of coarse pixels, moves all the stars of a frame by a common step.
+"""
+
+import numpy as np
+from astropy.stats import mad_std
+
+from ..core.sphere import Array
+from .fitting import POSITION, Equations
+from .psf import PSF, WELL_SAMPLED
+
+_FEWEST_STARS = 5
+_CHANCE_CHI2 = 10  # of a mean step, which chance gives once in 150
+
+
+def steps_to_centre(psf: PSF, equations: Equations, height: Array) -> Array:
+    """(n, 2): each source's light times the guide's slopes, over what a move of a pixel gives."""
+    guide, x, y = psf.guide, equations.discs.x, equations.discs.y
+    # The table's own slopes are those of the nearest node, which would move the guide.
+    h = 1 / guide.grid.oversampling
+    steps = [(h, 0.0), (0.0, h)]
+    slopes = [guide.at(x + dx, y + dy)[0] - guide.at(x - dx, y - dy)[0] for dx, dy in steps]
+    weights = np.stack(slopes, axis=1) * (equations.sky_variance < np.inf)[:, None]
+    response = weights @ equations.columns[:, POSITION].swapaxes(1, 2) * height[:, None, None]
+    light = (equations.own + equations.residual)[..., None]
+    return (np.linalg.pinv(response) @ weights @ light)[..., 0]
+
+
+def common_step(psf: PSF, step: Array, error: Array) -> Array:
+    """The mean of the stars' (n, 2) steps.
+
+    It fades to nothing as chance comes to explain it, unless the PSF is lopsided and undersampled.
+    """
+    if len(step) < _FEWEST_STARS:
+        return np.zeros(2)
+    # The guide has an error of its own, from the pixel phase.
+    best = np.argsort(error[:, 0])[: max(len(step) // 4, _FEWEST_STARS)]
+    own2 = (mad_std(step[best], axis=0) ** 2 - np.median(error[best], axis=0) ** 2).clip(0)
+    error = np.sqrt(error**2 + own2)
+    step, weight = np.clip(step, -4 * error, 4 * error), error**-2.0 / (error**-2.0).sum(axis=0)
+    mean = (weight * step).sum(axis=0)
+    if psf.is_lopsided and psf.widths[1] < WELL_SAMPLED:
+        return mean
+    variance = np.sum((weight * (step - mean)) ** 2) / 2
+    return mean * max(1 - (_CHANCE_CHI2 * variance / (mean @ mean + 1e-30)) ** 2, 0)

@@ -1,0 +1,94 @@
+"""The start of an extraction: the sky, the cosmic rays, and a PSF from the plainest stars."""
+
+from typing import NamedTuple
+
+import numpy as np
+from astropy.stats import gaussian_fwhm_to_sigma
+
+from ..core.sphere import Array
+from ..io.images import Pixels
+from .blemishes import mask_cosmic_rays, mask_doubtful, sharpest_star
+from .islands import DEFAULT_FWHM, Islands, find_stars
+from .learning import MOST_TEACHERS, Learned, learn_psf
+from .moffat import USUAL_WINGS, Smooth
+from .psf import Grid
+from .scene import LightNoise, Scene, Sources
+from .sky import Field, subtract_sky
+
+_BOX, _LARGE_FRAME = 32, 1024  # pixels: the sky's mesh, which is twice as coarse in a larger frame
+_BOX_IN_WIDTHS = 6  # the least; a smaller box would take the stars for sky
+# The PSF reaches this many details beyond a star's island, or if that is too costly, this many.
+_WIDE_MARGIN, _NARROW_MARGIN = 3.2, 1.5
+_RADIUS_RANGE = 8, 40  # pixels
+_HOLE_RADII = 3  # that it must reach, for a saturated star to have wings to fit
+_PIXEL_FWHM = 0.7  # what a pixel's area adds in quadrature
+_FIRST_ROUGHNESS = 0.02
+_NO_PSF = 0.5  # the misfit at which the teachers were not alike, and so no stars
+
+
+class FirstLook(NamedTuple):
+    field: Field  # without its cosmic rays
+    stars: Islands
+
+
+def first_look(pixels: Pixels, fwhm: float | None) -> FirstLook | None:
+    """None if the image is blank."""
+
+    def box_for(width: float) -> int:
+        least = 1 + (max(pixels.data.shape) > _LARGE_FRAME)
+        return _BOX * max(least, int(np.ceil(_BOX_IN_WIDTHS * width / _BOX)))
+
+    def look(box: int) -> FirstLook | None:
+        if (field := subtract_sky(pixels, box)) is None:
+            return None
+        if pixels.doubtful is not None:
+            field = mask_doubtful(field, pixels.doubtful)
+        return FirstLook(field, find_stars(field, fwhm))
+
+    if (found := look(box := box_for(fwhm or 0))) is None:
+        return None
+    if len(found.stars):
+        wider = box_for(float(np.median(found.stars.size)) / gaussian_fwhm_to_sigma)
+        found = (look(wider) if wider > box else None) or found
+    field, stars = found
+    if len(stars):
+        sharpest = sharpest_star(np.median(stars.sigmas[:, 0]), np.percentile(stars.sharpness, 15))
+    else:
+        sharpest = sharpest_star((fwhm or DEFAULT_FWHM) * gaussian_fwhm_to_sigma, 1)
+    return FirstLook(mask_cosmic_rays(field, sharpest), stars)
+
+
+def first_scene(
+    look: FirstLook, hole: Array, per_light: float, *, fixed_gain: bool, fwhm: float | None
+) -> tuple[Scene, Learned | None]:
+    """An empty scene, with the PSF that the stars teach, or else a smooth one of the usual width.
+
+    ``hole`` has the radii of the saturated stars' cores, and ``per_light`` is one over the gain.
+    """
+    field, stars = look
+    variance = np.where(field.valid, field.noise**2, np.float32(np.inf))
+    noise = LightNoise(per_light, _FIRST_ROUGHNESS)
+    if len(stars):
+        best = stars.take(np.arange((len(stars) + 1) // 2))
+        smooth = Smooth(np.median(best.shape, axis=0), USUAL_WINGS)
+        grid = _grid(float(np.median(best.thickness)), float(np.median(best.extent)), hole)
+        scene = Scene(field.signal, variance, smooth.psf(grid), noise, field.is_bayer)
+        teachers = Sources.at(stars.position[:MOST_TEACHERS], stars.height[:MOST_TEACHERS])
+        scene.draw(teachers := scene.with_radii(teachers, field.sigma))
+        learned = learn_psf(scene, teachers, smooth, fixed_gain=fixed_gain)
+        if learned.misfit < _NO_PSF:
+            return Scene(
+                field.signal, variance, learned.psf, learned.noise, field.is_bayer
+            ), learned
+    width = fwhm or DEFAULT_FWHM
+    smooth = Smooth(np.array([np.log(width / 2), 0, 0]), USUAL_WINGS)
+    sampled = float(np.hypot(width, _PIXEL_FWHM))
+    psf = smooth.psf(_grid(sampled, sampled, hole))
+    return Scene(field.signal, variance, psf, noise, field.is_bayer), None
+
+
+def _grid(detail: float, extent: float, hole: Array) -> Grid:
+    least, most = _RADIUS_RANGE
+    for_holes = _HOLE_RADII * float(hole.max(initial=0)) + 2
+    radius = min(max(extent + _WIDE_MARGIN * detail, least, for_holes), most)
+    return Grid(int(np.ceil(max(radius, extent + _NARROW_MARGIN * detail))), detail)

@@ -1,0 +1,75 @@
+"""The numerical parts of the extractor, each against a plain version."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import linalg, ndimage
+
+from astro_ptgrefine.extraction import spline
+from astro_ptgrefine.extraction.detection import Filter
+from astro_ptgrefine.extraction.fitting import HEIGHT, linearise
+from astro_ptgrefine.extraction.moffat import Smooth
+from astro_ptgrefine.extraction.psf import Grid, unstretch
+from astro_ptgrefine.extraction.scene import LightNoise, Scene, Sources
+from tests.extraction.scenes import draw
+
+
+def gaussian_psf(fwhm=2.5):
+    return Smooth(np.array([np.log(fwhm / 2), 0, 0]), 1e-3).psf(Grid(10, fwhm))
+
+
+def drawn(sources):
+    blank = np.zeros((30, 30), np.float32)
+    scene = Scene(blank, blank + 1, gaussian_psf(), LightNoise(0, 0))
+    scene.draw(sources)
+    return scene
+
+
+def one_source(values):
+    source = Sources.at(values[None, 1:3], values[:1])
+    source.shape[0], source.radius[0] = values[3:], 11
+    return source
+
+
+def test_a_stretch_is_a_matrix_exponential():
+    s, e1, e2 = shape = np.array([0.3, -0.4, 0.2])
+    (xx, xy), (_, yy) = linalg.expm(-np.array([[s + e1, e2], [e2, s - e1]]))
+    assert_allclose(unstretch(shape), [xx, yy, xy])
+
+
+def test_the_table_gives_a_star_as_pixels_record_it():
+    psf, scene = gaussian_psf(), drawn(one_source(np.array([1, 14.37, 15.81, 0, 0, 0])))
+    assert_allclose(scene.light, draw(30, [(14.37, 15.81)], [psf.area], 2.5), atol=0.004)
+    assert psf.widths == pytest.approx((2.5, 2.5), rel=0.01)
+
+
+def test_the_columns_are_the_slopes_of_the_model():
+    values = np.array([2, 14.3, 15.1, 0.3, 0.05, -0.05])
+    equations = linearise(drawn(one_source(values)), one_source(values))
+    for k, step in enumerate(0.1 * np.eye(6)):
+        change = drawn(one_source(values + step)).light - drawn(one_source(values - step)).light
+        slope = change.take(equations.discs.pixel[0]) / 0.2 / (1 if k == HEIGHT else values[0])
+        assert np.linalg.norm(equations.columns[0, k] - slope) < 0.12 * np.linalg.norm(slope)
+
+
+def test_the_filter_is_a_correlation_that_ignores_the_sky(monkeypatch):
+    monkeypatch.setattr("astro_ptgrefine.extraction.detection._STRIP_PIXELS", 1)
+    matched, image = Filter(gaussian_psf()), np.random.default_rng(0).normal(size=(200, 50))
+    plain = ndimage.correlate(image, matched.kernel, mode="constant")
+    assert_allclose(matched(image.astype("f4")), plain, atol=1e-5)
+    sloping = 100 + np.add.outer(np.arange(41.0), np.arange(41.0))
+    star = 7 * np.pad(matched.psf.on_pixels, 10)
+    assert matched((sloping + star).astype("f4"))[20, 20] == pytest.approx(7, rel=1e-3)
+
+
+def test_the_banded_normal_matrix_is_that_of_the_stamps_and_their_mirror_images():
+    rng = np.random.default_rng(0)
+    along_x, along_y = spline._basis(np.arange(-5, 6) + rng.uniform(-0.5, 0.5, (2, 3, 1)), 4)
+    weight = rng.uniform(0, 1, (3, 11, 11))
+    design = np.einsum("sip,sjq->sijpq", along_y, along_x).reshape(-1, 81)
+    dense = design.T @ (weight.reshape(-1, 1) * design)
+    dense += dense[::-1, ::-1]
+    band = spline._normal_band(along_x, along_y, weight)
+    for lag in range(81):
+        stored = band[lag, : 81 - lag] if lag < len(band) else 0
+        assert_allclose(np.diag(dense, -lag), stored, rtol=1e-4, atol=1e-6)
