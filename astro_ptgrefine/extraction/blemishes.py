@@ -11,6 +11,7 @@ from ..core.arrays import Mask
 from ..core.sphere import Array
 from .sky import Field
 
+_STEEPEST = 100  # the most that a star's light rises from one pixel to the next
 _LEAK = 0.05  # of a hit's charge, into each pixel beside it
 _SHARPEST_CORE = 0.65  # of the stars' width: the PSF may have a core, or be narrower in places
 # Nothing with a FWHM of 1.5 pixels or more is masked, in case the frame's stars were misjudged.
@@ -40,8 +41,8 @@ def mask_cosmic_rays(field: Field, sharpest: float) -> Field:
     for i, j in [(0, 1), (1, 0)]:
         sides = [(row + s * i, column + s * j) for s in (-1, 1)]
         sides = [(r.clip(0, len(signal) - 1), c.clip(0, signal.shape[1] - 1)) for r, c in sides]
-        # An unknown neighbour might be as bright as the pixel.
-        a, b = (np.where(valid[side], signal[side], value).clip(0) for side in sides)
+        # An unknown neighbour may be the saturated core of a star.
+        a, b = (np.where(valid[side], signal[side], _STEEPEST * value).clip(0) for side in sides)
         a, b = (v + 2 * np.sqrt(noise**2 + field.count * (v + field.count)) for v in (a, b))
         hit |= np.sqrt(a * b) < least
     row, column = row[hit], column[hit]

@@ -9,7 +9,7 @@ from astropy.stats import mad_std
 
 from ..core.sphere import Array
 from .fitting import POSITION, Equations
-from .psf import PSF, WELL_SAMPLED
+from .psf import FAR_OFF_CENTRE, PSF, WELL_SAMPLED
 
 _FEWEST_STARS = 5
 _CHANCE_CHI2 = 10  # of a mean step, which chance gives once in 150
@@ -33,7 +33,7 @@ def common_step(psf: PSF, step: Array, error: Array) -> Array:
 
     It fades to nothing as chance comes to explain it, unless the PSF is lopsided and undersampled.
     """
-    if len(step) < _FEWEST_STARS:
+    if len(step) < _FEWEST_STARS or np.hypot(*np.median(step, axis=0)) > FAR_OFF_CENTRE / 2:
         return np.zeros(2)
     # The guide has an error of its own, from the pixel phase.
     best = np.argsort(error[:, 0])[: max(len(step) // 4, _FEWEST_STARS)]

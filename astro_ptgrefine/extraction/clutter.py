@@ -4,7 +4,7 @@ Resampling, faint stars and nebulae all make it larger than the noise of single 
 is measured in the filtered residual: in its values for detection, and in its slopes for positions.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -21,6 +21,7 @@ _SAMPLES_ACROSS = 10  # of a box of the mesh, each about a star's width from the
 # crowding do not; and it is fitted if it raises the first by this much.
 _NEBULA_RATIO, _FAINTEST_NEBULA = 1.75, 2.0
 _NOISELESS = 0.1  # a ratio under this is of an image that has no noise to measure
+_STEPS_IN_RADIUS = 2.4  # so that a box is much larger than what one star makes of the filter
 _SQUARES, _OUTLIER_SIGMAS = 50_000, 3.5
 _MAD_SIGMA = 1.4826
 _MAD_ERROR = 1.17  # of a median absolute value, as a share, times the root of the samples
@@ -34,11 +35,14 @@ class Clutter:
     of_height: Array
     of_position: Array
     correlation: float  # the share of their squares that resampling gives, and so starlight too
-    nebula_response: Array  # (2,): what a nebula of strength 1 adds to their squares
+    nebula_response: Array | None  # (2,): what a nebula of strength 1 adds to their squares
 
     @classmethod
     def none(cls) -> Self:
-        return cls(1, np.ones((1, 1)), np.ones((1, 1)), 1.0, np.ones(2))
+        return cls(1, np.ones((1, 1)), np.ones((1, 1)), 1.0, None)
+
+    def without_nebula(self) -> Self:
+        return replace(self, nebula_response=None)
 
     def of_heights(self, position: Array) -> Array:
         """``of_height`` at (n, 2) positions."""
@@ -53,6 +57,8 @@ class Clutter:
             self._at(m, position) ** 2 / self.correlation
             for m in (self.of_height, self.of_position)
         )
+        if self.nebula_response is None:
+            return slope2, np.zeros_like(slope2)
         is_nebula = (height2 > _NEBULA_RATIO**2 * slope2) & (height2 > _FAINTEST_NEBULA**2)
         strength = is_nebula * (height2 - 1) / self.nebula_response[0]
         white = np.where(
@@ -84,7 +90,7 @@ class Clutter:
 def measure_clutter(
     matched: Filter, filtered: Image, residual: Image, noise: Image, valid: Mask
 ) -> Clutter:
-    step = max(round(matched.psf.grid.detail), 2)
+    step = max(round(matched.psf.grid.detail), round(matched.psf.fit_radius / _STEPS_IN_RADIUS), 2)
     box, kernel = _SAMPLES_ACROSS * step, matched.kernel
     here, right, above = (
         np.s_[:-1:step, :-1:step],

@@ -11,7 +11,7 @@ from ..core.arrays import Index, Mask
 from ..core.pairs import as_plane, ball_members, quick_tree, squared
 from ..core.sphere import Array
 from .peaks import local_maxima, vertices
-from .psf import PSF, Image, unstretch
+from .psf import COARSEST_DETAIL, PSF, Image, unstretch
 from .scene import Sources
 
 _SKY_REACH = 1.4  # in fit radii: the filter takes the sky from within this
@@ -25,6 +25,7 @@ _SPIKE_RADIUS = 0.6  # of the PSF's: its spikes are measured there, and fall as 
 _SPIKE_CONTRAST, _SPIKE_SHARE = 100, 0.3  # of a star over a knot; and of a knot, that its spike has
 _LEAST_SPIKES = 0.02  # of the peak, drawn in to one detail from it: faint ones are not learned
 _MISFIT_MARGIN = 1.5
+_RIDGE_STEPS = 0.8, 1.2, 1.6, 2.0  # enough that a row of stars has gaps at some
 _RIDGE_SHARE = 0.35
 _SPOKES = np.exp(1j * np.pi * np.arange(16) / 16)
 
@@ -148,7 +149,10 @@ def _shadows(
     """
     half, start = len(table) // 2, matched.spike_radius
     spikes = (
-        max(2 * matched.spikes, _LEAST_SPIKES * (matched.psf.grid.detail / start) ** 2)
+        max(
+            2 * matched.spikes,
+            _LEAST_SPIKES * (min(matched.psf.grid.detail, COARSEST_DETAIL) / start) ** 2,
+        )
         * sources.height
     )
     distance = np.hypot(*(np.indices(table.shape) - half)).ravel()
@@ -209,11 +213,12 @@ def _on_a_ridge(matched: Filter, filtered: Image, row: Index, column: Index) -> 
     ]
     # Along each spoke, a star has faded at the last place where its response is a fifth.
     faded = half - np.argmax(along[::-1] > 0.2, axis=0)
-    steps = np.array([-2.0, -1.2, 1.2, 2.0])[:, None] * faded * _SPOKES
+    steps = np.outer([-1, 1], _RIDGE_STEPS).reshape(-1, 1) * faded * _SPOKES
     i = (row[:, None, None] + np.rint(steps.imag).astype(np.intp)).clip(0, len(filtered) - 1)
     j = (column[:, None, None] + np.rint(steps.real).astype(np.intp)).clip(0, filtered.shape[1] - 1)
     own = matched.response[
         tuple(np.rint(a).astype(np.intp).clip(-half, half) + half for a in (steps.imag, steps.real))
     ]
     beyond = filtered[i, j] / filtered[row, column][:, None, None] - own.clip(0)
-    return beyond.min(axis=1).max(axis=1, initial=-np.inf) > _RIDGE_SHARE
+    # The lowest but one, as noise may take one place, and a row of stars has a gap on each side.
+    return np.sort(beyond, axis=1)[:, 1].max(axis=1, initial=-np.inf) > _RIDGE_SHARE

@@ -183,7 +183,9 @@ def _overlap(equations: Equations) -> Array:
 def stepped(scene: Scene, sources: Sources, step: Array, overlap: Array) -> Sources:
     """After as much of a step as is safe. Those that overlap all move at once, so each by less."""
     height = np.maximum(sources.height, 1e-20)[:, None]
-    longest = np.maximum(_LONGEST_MOVE * scene.psf.grid.detail * np.exp(sources.shape[:, 0]), 0.4)
+    detail = scene.psf.grid.detail
+    width = min(detail, scene.psf.widths[1])
+    longest = _LONGEST_MOVE * width * np.exp(sources.shape[:, 0].clip(0))
     length = np.maximum.reduce(
         [
             np.hypot(*(step[:, POSITION] / height).T) / longest,
@@ -194,8 +196,10 @@ def stepped(scene: Scene, sources: Sources, step: Array, overlap: Array) -> Sour
     )
     step = step / length[:, None]
     shape = sources.shape + step[:, SHAPE] / height
-    shape[:, 0] = shape[:, 0].clip(*_SIZE_RANGE)
-    shape[:, 1:] /= np.maximum(np.hypot(*shape[:, 1:].T) / _MOST_ELLIPTICITY, 1)[:, None]
+    narrowest = min(-np.log(detail), -0.01)  # nothing is narrower than a pixel
+    shape[:, 0] = shape[:, 0].clip(max(_SIZE_RANGE[0], narrowest / 2), _SIZE_RANGE[1])
+    flattest = np.minimum(shape[:, 0] - narrowest, _MOST_ELLIPTICITY)
+    shape[:, 1:] /= np.maximum(np.hypot(*shape[:, 1:].T) / flattest, 1)[:, None]
     edge = np.array(scene.signal.shape[::-1]) - 1
     return replace(
         sources,

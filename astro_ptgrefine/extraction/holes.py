@@ -13,6 +13,7 @@ _BRIGHT = 8  # sigma, of the pixels round a hole
 _LARGEST = 300  # pixels across: anything larger is a mask, not a star
 _LEAST_DEPTH = 1.4  # pixels from the nearest good one; the filter sees through thinner holes
 _TURNS = np.exp(2j * np.pi * np.arange(16) / 16)
+_SHORE = 0.8  # pixels from a hole's edge to that ring
 _LIT_SHARE = 0.85  # of the good pixels on a ring round the hole
 
 
@@ -42,7 +43,7 @@ def _lit_discs(score: Image, bad: Mask, own: Mask) -> list[tuple[float, float, f
     row, column = np.nonzero(
         own & (depth >= np.maximum(ndimage.maximum_filter(depth, 3), _LEAST_DEPTH))
     )
-    ring = (column + 1j * row)[:, None] + (depth[row, column, None] + 1.5) * _TURNS
+    ring = (column + 1j * row)[:, None] + (depth[row, column, None] + _SHORE) * _TURNS
     i, j = (
         np.rint(a).astype(np.intp).clip(0, n - 1)
         for a, n in zip((ring.imag, ring.real), bad.shape, strict=True)
@@ -65,7 +66,7 @@ def _lit_discs(score: Image, bad: Mask, own: Mask) -> list[tuple[float, float, f
 
 def stars_in_holes(field: Field, psf: PSF, position: Array, radius: Array) -> Sources:
     """With the heights at which the PSF meets the pixels round each hole."""
-    ring = (radius[:, None] + 1.5) * _TURNS
+    ring = (radius[:, None] + _SHORE) * _TURNS
     x, y = (np.rint(position[:, [k]] + step) for k, step in enumerate((ring.real, ring.imag)))
     i, j = (
         y.astype(np.intp).clip(0, len(field.valid) - 1),

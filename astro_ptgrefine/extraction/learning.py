@@ -19,6 +19,7 @@ from .teachers import FEWEST_FOR_SPLINE, cut_out, redraw, refit, sky_clutter, st
 MOST_TEACHERS = 50
 
 _SMOOTH_MISFIT = 0.04  # how far a Moffat profile is trusted before the spline is fitted
+_ROUGH_DOUBT = 2.0  # a neighbour may have this many times the light of its first model
 _POOR_FIT = 0.25  # the misfit past which it would only lead the stars astray
 _SMOOTH_ROUNDS, _SPLINE_ROUNDS = 4, 6
 _SETTLED = 0.004  # a change of the PSF, over its peak
@@ -36,7 +37,7 @@ class Learned(NamedTuple):
 
 def learn_psf(scene: Scene, stars: Sources, smooth: Smooth, *, fixed_gain: bool) -> Learned:
     """From roughly placed ``stars``, the best first. The ``scene`` has them as ``smooth``."""
-    grid, (small, rough) = scene.psf.grid, cut_out(scene, stars)
+    grid, (small, rough) = scene.psf.grid, cut_out(scene, stars, _ROUGH_DOUBT)
     small.noise = scene.noise._replace(misfit=_SMOOTH_MISFIT)
     stars, trial = refit(small, scene.psf, rough, hold=True), smooth
     for number in range(_SMOOTH_ROUNDS):

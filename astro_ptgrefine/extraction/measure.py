@@ -1,6 +1,7 @@
 """The steps from pixels to sources: learn the PSF, detect and fit, and keep what is believable."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,8 +16,9 @@ from .learning import phase_error
 from .passes import Progress, best_rows, find_sources, significance
 from .pieces import owners
 from .psf import PSF
-from .start import first_look, first_scene
+from .start import first_look, first_scene, without_stars
 
+_USUAL_SKY = 100  # electrons, for a first guess at the gain
 _COMPACT = 2.5  # a FWHM in pixels: a larger source is no cosmic ray
 _VAGUEST = 0.7  # an error, over the source's FWHM, at which its position is of no use
 
@@ -59,10 +61,16 @@ def measure_sources(
     if (look := first_look(pixels, fwhm)) is None:
         return Found(Listed.empty(), (fwhm or np.nan, fwhm or np.nan))
     field, (middle, radius) = look.field, find_holes(look.field)
-    per_light = 1 / (known * field.unit) if (known := gain or pixels.gain) else field.count
+    per_light = field.count or field.sigma / np.sqrt(_USUAL_SKY)
+    if known := gain or pixels.gain:
+        per_light = 1 / (known * field.unit)
     if pixels.error is not None:  # it should have the photons' noise already
         per_light, gain = 0.0, None
-    scene, learned = first_scene(look, radius, per_light, fixed_gain=gain is not None, fwhm=fwhm)
+    start = partial(first_scene, hole=radius, per_light=per_light, fixed_gain=bool(gain), fwhm=fwhm)
+    scene, learned = start(look)
+    if learned is None and len(look.stars):
+        look = without_stars(look, fwhm)
+        field, (scene, learned) = look.field, start(look)
     saturated = stars_in_holes(field, scene.psf, middle, radius)
     progress = find_sources(field, scene, learned, saturated, threshold)
 
@@ -86,7 +94,7 @@ def _believable(progress: Progress, threshold: float) -> Listed:
     keep = ~is_hit & (significance(progress, sources, estimates) >= threshold)
     half = np.array(field.valid.shape[::-1]) / 2
     keep &= (np.abs(found.position + 0.5 - half) < half).all(axis=1)
-    keep &= found.error.max(axis=1) < _VAGUEST * major * np.maximum(size, 1)
+    keep &= found.error.max(axis=1) < _VAGUEST * np.sqrt(major * minor) * np.maximum(size, 1)
 
     per_height = field.unit * psf.area * size**2
     rows = best_rows(sources.height * per_height, keep)

@@ -51,9 +51,12 @@ def find_sources(
     progress = Progress(field, scene, learned, sources, estimates, prior, Clutter.none())
     for number in range(_MOST_PASSES):
         n_before, psf = len(progress.sources), progress.scene.psf
-        progress = _settled(_with_new_sources(progress, threshold), threshold)
-        if number == 0:
-            progress = _with_better_psf(progress)
+        progress = _with_new_sources(progress, threshold)
+        if number == 0:  # the stars were still in the residual, where they may pass for a nebula
+            progress = replace(progress, clutter=progress.clutter.without_nebula())
+            progress = _with_better_psf(_settled(progress, threshold))
+        else:
+            progress = _settled(progress, threshold)
         if len(progress.sources) <= (1 + _FEW_MORE) * n_before and progress.scene.psf is psf:
             break
     return progress

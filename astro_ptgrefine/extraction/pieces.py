@@ -52,6 +52,7 @@ def owners(field: Field, sources: Sources, psf: PSF) -> Index:
     )
     is_piece = np.median(seen / middle[witness], axis=1) > _SHARE * excess
     is_piece &= np.median(seen, axis=1) > _LEAST_SIGMAS * field.sigma
+    is_piece &= light(star, step / 2) > _SHARE * middle[piece]  # or it is the next star of a grid
     if is_piece.sum() > _USUAL_SHARE * np.isin(star, bright).sum():
         owner[piece[is_piece]] = star[is_piece]
     return owner

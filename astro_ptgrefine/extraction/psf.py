@@ -22,11 +22,12 @@ FWHM_SIGMA = np.sqrt(8 * np.log(2))
 _NODES_PER_DETAIL, _MOST_OVERSAMPLING, _MOST_NODES = 24, 15, 350
 COARSEST_DETAIL = 4.0  # pixels: a wide PSF may still have edges as sharp as this
 WELL_SAMPLED = 2.0  # the FWHM in pixels from which a star's phase in its pixel does not matter
+FAR_OFF_CENTRE = 0.5  # pixels: the guide of a PSF that it would move by more is of no use
 _CORE_LEVEL = 0.1  # of the peak
 # A fit reaches this many details beyond the core. A free slope of the sky then costs 3% in error.
 _SKY_MARGIN = 1.3
 # The least sigma of a window, for a width and for a centre. A narrower one would feel the pixels.
-_WIDTH_WINDOW, _CENTRE_WINDOW = 1.0, 0.9
+_WIDTH_WINDOW, _CENTRE_WINDOW = 1.0, 0.7
 _MOMENT_STEPS = 5
 
 

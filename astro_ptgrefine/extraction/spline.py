@@ -5,7 +5,8 @@ knot. So the spline follows rings, trails and spikes, and is zero where the mode
 
 The even part, which is symmetric through the centre, is always fitted. It cannot move a star. The
 odd part is added only if the stars agree on it, and is shifted so that the centre of a lopsided
-star is where the symmetric part of its image fits best.
+star is where the symmetric part of its image fits best. A crescent has no such place near its
+middle, and then the centre is that of its light.
 """
 
 from functools import cache
@@ -16,7 +17,7 @@ from scipy import ndimage
 from scipy.linalg import block_diag, cho_solve_banded, cholesky_banded
 
 from ..core.sphere import Array
-from .psf import COARSEST_DETAIL, PSF, Grid
+from .psf import COARSEST_DETAIL, FAR_OFF_CENTRE, PSF, Grid
 
 _KNOTS_PER_DETAIL, _CLOSEST_KNOTS, _MOST_KNOTS = 3.0, 0.5, 42  # the last from the centre outwards
 _POWER_SMOOTHING = 1.5  # knots: about five independent values
@@ -25,6 +26,7 @@ _CHANCE_POWER = 2.5  # times that of noise, which five values seldom reach
 # scale of the PSF would otherwise be free.
 _OWN_PRIOR = 0.03
 _ROUNDING = 1e-5  # more than that of single precision
+_LIT = 0.02  # of the peak: the area that a centre of light is taken over
 _SHARPENING = 4  # the variance of a coefficient over that of the smoothed residual that it gives
 # The odd residuals of the best stars must correlate by this many sigma. Each has about this many
 # independent values.
@@ -95,12 +97,21 @@ def fit_spline(grid: Grid, base: Array, stamps: Stamps, *, may_be_odd: bool) -> 
     taper = np.clip((grid.radius - grid.distance) / (2 * spacing), 0, 1)
     even, odd = (to_nodes @ part @ to_nodes.T * taper for part in (even, odd))
     if odd.any():
-        moment = np.reshape(np.gradient(PSF(grid, base + even).guide.values), (2, -1))
-        shifts = np.reshape(np.gradient(base + even), (2, -1)).T
-        odd -= (shifts @ np.linalg.lstsq(moment @ shifts, moment @ odd.ravel())[0]).reshape(
-            odd.shape
-        )
+        odd = _centred(PSF(grid, base + even), odd)
     return even + odd
+
+
+def _centred(even: PSF, odd: Array) -> Array:
+    """The odd part, less the shift that keeps the centre where it belongs."""
+    grid, shifts = even.grid, np.reshape(np.gradient(even.values + odd), (2, -1)).T
+    by_guide = np.reshape(np.gradient(even.guide.values), (2, -1))
+    place = np.reshape(np.meshgrid(grid.offsets, grid.offsets, indexing="ij"), (2, -1))
+    by_light = place * (even.values > _LIT * even.values.max()).ravel()
+    for moments in (by_guide, by_light):
+        shift = np.linalg.lstsq(moments @ shifts, moments @ odd.ravel())[0]
+        if np.hypot(*shift) < FAR_OFF_CENTRE * grid.oversampling:
+            break
+    return odd - (shifts @ shift).reshape(odd.shape)
 
 
 def _solve(factor: Array, rhs: Array, coupling: Array, own_matrix: Array, own_rhs: Array) -> Array:

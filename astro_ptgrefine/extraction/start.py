@@ -11,16 +11,17 @@ from .blemishes import mask_cosmic_rays, mask_doubtful, sharpest_star
 from .islands import DEFAULT_FWHM, Islands, find_stars
 from .learning import MOST_TEACHERS, Learned, learn_psf
 from .moffat import USUAL_WINGS, Smooth
-from .psf import Grid
+from .psf import COARSEST_DETAIL, FWHM_SIGMA, Grid
 from .scene import LightNoise, Scene, Sources
 from .sky import Field, subtract_sky
 
 _BOX, _LARGE_FRAME = 32, 1024  # pixels: the sky's mesh, which is twice as coarse in a larger frame
 _BOX_IN_WIDTHS = 6  # the least; a smaller box would take the stars for sky
-# The PSF reaches this many details beyond a star's island, or if that is too costly, this many.
+# The PSF reaches this many widths of its wings beyond a star's island, or if that is too costly, this many.
 _WIDE_MARGIN, _NARROW_MARGIN = 3.2, 1.5
 _RADIUS_RANGE = 8, 40  # pixels
 _HOLE_RADII = 3  # that it must reach, for a saturated star to have wings to fit
+_HOLLOW = 0.7  # the most thickness of a ring, over its width
 _PIXEL_FWHM = 0.7  # what a pixel's area adds in quadrature
 _FIRST_ROUGHNESS = 0.02
 _NO_PSF = 0.5  # the misfit at which the teachers were not alike, and so no stars
@@ -53,9 +54,14 @@ def first_look(pixels: Pixels, fwhm: float | None) -> FirstLook | None:
     field, stars = found
     if len(stars):
         sharpest = sharpest_star(np.median(stars.sigmas[:, 0]), np.percentile(stars.sharpness, 15))
-    else:
-        sharpest = sharpest_star((fwhm or DEFAULT_FWHM) * gaussian_fwhm_to_sigma, 1)
-    return FirstLook(mask_cosmic_rays(field, sharpest), stars)
+        return FirstLook(mask_cosmic_rays(field, sharpest), stars)
+    return without_stars(found, fwhm)
+
+
+def without_stars(look: FirstLook, fwhm: float | None) -> FirstLook:
+    """For a frame that shows no stars, or none that are alike."""
+    sharpest = sharpest_star((fwhm or DEFAULT_FWHM) * gaussian_fwhm_to_sigma, 1)
+    return FirstLook(mask_cosmic_rays(look.field, sharpest), look.stars.take(np.zeros(0, np.intp)))
 
 
 def first_scene(
@@ -71,7 +77,10 @@ def first_scene(
     if len(stars):
         best = stars.take(np.arange((len(stars) + 1) // 2))
         smooth = Smooth(np.median(best.shape, axis=0), USUAL_WINGS)
-        grid = _grid(float(np.median(best.thickness)), float(np.median(best.extent)), hole)
+        detail, across = np.median(best.thickness), np.median(best.sigmas[:, 0]) * FWHM_SIGMA
+        # The wings of a ring are those of the seeing, however thick it is.
+        wings = min(detail, COARSEST_DETAIL) if detail < _HOLLOW * across else detail
+        grid = _grid(float(detail), float(wings), float(np.median(best.extent)), hole)
         scene = Scene(field.signal, variance, smooth.psf(grid), noise, field.is_bayer)
         teachers = Sources.at(stars.position[:MOST_TEACHERS], stars.height[:MOST_TEACHERS])
         scene.draw(teachers := scene.with_radii(teachers, field.sigma))
@@ -83,12 +92,12 @@ def first_scene(
     width = fwhm or DEFAULT_FWHM
     smooth = Smooth(np.array([np.log(width / 2), 0, 0]), USUAL_WINGS)
     sampled = float(np.hypot(width, _PIXEL_FWHM))
-    psf = smooth.psf(_grid(sampled, sampled, hole))
+    psf = smooth.psf(_grid(sampled, sampled, sampled, hole))
     return Scene(field.signal, variance, psf, noise, field.is_bayer), None
 
 
-def _grid(detail: float, extent: float, hole: Array) -> Grid:
+def _grid(detail: float, wings: float, extent: float, hole: Array) -> Grid:
     least, most = _RADIUS_RANGE
     for_holes = _HOLE_RADII * float(hole.max(initial=0)) + 2
-    radius = min(max(extent + _WIDE_MARGIN * detail, least, for_holes), most)
-    return Grid(int(np.ceil(max(radius, extent + _NARROW_MARGIN * detail))), detail)
+    radius = min(max(extent + _WIDE_MARGIN * wings, least, for_holes), most)
+    return Grid(int(np.ceil(max(radius, extent + _NARROW_MARGIN * wings))), detail)

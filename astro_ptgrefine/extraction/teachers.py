@@ -19,8 +19,11 @@ _CHANCE_EXCESS = 1.5  # that the median of a stamp's chi-squares seldom reaches
 _OUTLIER_CHI2 = 12
 
 
-def cut_out(scene: Scene, stars: Sources) -> tuple[Scene, Sources]:
-    """The small scene, and its stars in the PSF's own shape. They are not yet drawn."""
+def cut_out(scene: Scene, stars: Sources, doubt: float = 0.0) -> tuple[Scene, Sources]:
+    """The small scene, and its stars in the PSF's own shape. They are not yet drawn.
+
+    The light of their neighbours is taken off, and ``doubt`` times it is added to the noise.
+    """
     half = scene.psf.grid.radius + _MARGIN
     side, middle = 2 * half + 2, np.rint(stars.position).astype(np.intp)
     corner = (middle - half) // 2 * 2  # even, so that the colour filters stay in step
@@ -39,7 +42,7 @@ def cut_out(scene: Scene, stars: Sources) -> tuple[Scene, Sources]:
     small.draw(replace(moved, radius=np.minimum(stars.radius, radius)))
     others = np.maximum(light - small.light, 0)
     small.signal = signal - others
-    variance = scene.pixel_variance(sky, others, 0 * others, np.zeros(1))
+    variance = scene.pixel_variance(sky, others, 0 * others, np.zeros(1)) + (doubt * others) ** 2
     small.variance = np.where(inside.reshape(-1, side), variance, np.float32(np.inf))
     return small, replace(Sources.at(moved.position, moved.height), radius=radius, tint=moved.tint)
 

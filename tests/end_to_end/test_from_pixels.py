@@ -46,7 +46,7 @@ def test_the_table_tells_of_each_frames_stars(seed, rng):
 
 def test_a_faint_frame_is_searched_deeper_at_the_width_of_its_fellows(seed, rng):
     mosaic = stack(3, seed)
-    flux = np.full(len(mosaic.stars), 1e5) * [[1], [1], [0.0042]]  # about 3.3 sigma
+    flux = np.full(len(mosaic.stars), 1e5) * [[1], [1], [0.0034]]
     images = painted(mosaic, [p.spot(6)] * 3, flux, rng)
     with pytest.warns(NotRefinedWarning, match="1 of 3"):
         refine_images(images, mosaic.reference, threshold=5)
@@ -82,7 +82,8 @@ def test_pixel_phase_errors_are_measured_from_the_dithers(seed, rng, monkeypatch
         scatter[fwhm] = (
             np.median(refine_images(images).frames["rms_after"].to_value(u.arcsec)) / 1.2
         )
-    assert scatter[1.0] < 0.012 < 0.025 < scatter[3.0]
+    # The phases are those of the measured places, which leaves pi times the amplitude squared.
+    assert scatter[1.0] < 0.016 < 0.03 < scatter[3.0]
 
 
 def test_flags_that_hide_most_stars_are_reported(seed, rng):

@@ -50,7 +50,9 @@ def test_an_archive_frame_agrees_with_sextractor_but_for_cosmic_rays(real_data):
     other = Table.read(folder / "Zcatalog.wei.txt", format="ascii.sextractor")
     miss = np.hypot(*offsets_from(table, other["XWIN_IMAGE"] - 1, other["YWIN_IMAGE"] - 1).T)
     stars = (other["FLAGS"] == 0) & (other["FWHM_IMAGE"] > 1.4) & (other["ELLIPTICITY"] < 0.2)
-    assert np.median(miss[stars]) < 0.15
+    # About half of those are cosmic rays, and its centroids have a pixel-phase error of 0.1 pixel.
+    assert np.sum(miss[stars] < 0.2) > stars.sum() / 2
+    assert np.median(miss[stars & (miss < 1)]) < 0.15
     # Its second and fourth brightest are a cosmic ray's blob and a track: absent, or distrusted.
     trusted = table[table["x_err"] < 5 * table["x_err"][:10].min()]
     assert np.hypot(*offsets_from(trusted, [86.6, 127.0], [34.4, 114.9]).T).min() > 1.5
