@@ -85,7 +85,7 @@ def _measure(frame: _Frame, sources: Sources) -> tuple[Measurements, Estimates]:
     return Measurements(
         position,
         np.sqrt(variance),
-        shared / np.sqrt(variance.prod(axis=1)),
+        shared / np.sqrt(variance).prod(axis=1),
         np.sqrt(frame.correlation * estimates.variance[:, HEIGHT]),
         steps_to_centre(scene.psf, equations, sources.height),
         (estimates.unlike < 0.5) & (sources.nebula == 0) & (lost < _NEGLIGIBLE),

@@ -21,6 +21,7 @@ _SAMPLE = 20_000  # pixels, for statistics of the whole image
 _DEAD = 6  # a pixel this many sigma below the sky is broken
 _LEAST_SATURATION = 20  # sigma above the sky
 _FEW_COUNTS = 0.3  # one count, over the usual difference of two pixels
+_FEWEST_PIXELS = 25
 _PLATEAU_PIXELS = 12
 _LAG = 3  # pixels this far apart have independent noise, even after resampling
 
@@ -46,7 +47,7 @@ def subtract_sky(pixels: Pixels, box: int) -> Field | None:
     if error is not None:
         valid &= np.isfinite(error) & (error >= 0)
     valid &= ~_padding(data, valid)
-    if min(data.shape) <= 2 * _LAG or valid.sum() < 25:
+    if min(data.shape) <= 2 * _LAG or valid.sum() < _FEWEST_PIXELS:
         return None
     sample = _sample(data, valid)
     level, top = float(np.median(sample)), float(np.max(data, where=valid, initial=-np.inf))
@@ -69,6 +70,8 @@ def subtract_sky(pixels: Pixels, box: int) -> Field | None:
             (top - level) / unit,
             count,
         )
+    if valid.sum() < _FEWEST_PIXELS:
+        return None
     if error is not None and (typical := np.median(_sample(error, valid))) > 0:
         # The uncertainties give the pattern. Their scale is often off, so the image gives that.
         scale = np.median(_sample(noise, valid)) / typical
@@ -93,7 +96,7 @@ def _level(signal: Image, noise: Image, valid: Mask, box: int, top: float, count
     signal -= background
     mesh = _noise_mesh(signal, valid, box, count)
     if not np.median(mesh) > 1e-6 * np.percentile(_sample(signal, valid), 99.9).clip(0):
-        mesh[:] = 1e-4 * top  # a noiseless image
+        mesh[:] = 1e-4 * max(top, 1)  # a noiseless image
     mesh = np.maximum(mesh, 0.05 * np.median(mesh))
     valid &= signal > -_DEAD * _expand(np.maximum(mesh, spread), box, signal.shape)
     noise[:] = _expand(mesh, box, signal.shape)
