@@ -17,7 +17,7 @@ from .sky import Field, subtract_sky
 
 _BOX, _LARGE_FRAME = 32, 1024  # pixels: the sky's mesh, which is twice as coarse in a larger frame
 _BOX_IN_WIDTHS = 6  # the least; a smaller box would take the stars for sky
-# The PSF reaches this many widths of its wings beyond a star's island, or if that is too costly, this many.
+# The PSF reaches this many widths beyond a star's island, or where that is too costly, this many.
 _WIDE_MARGIN, _NARROW_MARGIN = 3.2, 1.5
 _RADIUS_RANGE = 8, 40  # pixels
 _HOLE_RADII = 3  # that it must reach, for a saturated star to have wings to fit
