@@ -57,6 +57,7 @@ class Refinement:
     _match_pixels: Any = None  # (matches, 2): NaN for reference stars
     _images: list[Any] | None = None
     converged: bool = field(default=True, kw_only=True)
+    _tables: list[Any] = field(default_factory=list, kw_only=True)  # the sources of the images
     _verdicts: Index | None = field(default=None, kw_only=True)
     _inputs: list[Any] | None = field(default=None, kw_only=True)  # the WCS that were given
     _starts: list[Any] | None = field(default=None, kw_only=True)  # from a file: see reuse/starts

@@ -7,7 +7,6 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.table import Table
 
 from ..catalog.build import Moving, assemble
 from ..catalog.motions.frame_share import FrameCovariance
@@ -15,6 +14,7 @@ from ..catalog.storage import TABLES
 from ..core.quiet import quiet, recorded_warnings
 from ..core.tasks import run_tasks
 from ..exceptions import NotRefinedWarning, PtgrefineWarning
+from ..extraction.sources import Extracted, as_table
 from ..inputs.doubts import collected_doubts, report_doubt
 from ..inputs.frames import Observations, read_observations
 from ..inputs.observers import read_observers
@@ -55,7 +55,7 @@ def process_mosaic(mosaic: Mosaic, settings: Settings, executor: Any = None) -> 
             outcome["status"] = ["overlaps no other frame"]
         elif settings.refine:
             images = [one.frame for one in found]
-            observed, outcome, covariance = _refine(observed, images, mosaic, settings)
+            observed, outcome, covariance = _refine(observed, images, tables, mosaic, settings)
         if settings.motions:
             in_headers = [one.frame.observer for one in found] * u.au
             moving = Moving(read_observers(in_headers, observed), covariance)
@@ -112,17 +112,25 @@ def _load_exposure(
     return tables, problems, doubts
 
 
-def _observe(frames: list[ImageFrame], tables: list[Table], settings: Settings) -> Observations:
+def _observe(frames: list[ImageFrame], tables: list[Any], settings: Settings) -> Observations:
     epochs, obstime = np.array([f.epoch for f in frames]), settings.refinement.get("obstime")
     with quiet():  # loading has given them, file by file
         wcs = [frame.wcs for frame in frames]
         return read_observations(
-            tables, wcs, obstime=obstime, epochs=epochs, **settings.table_options
+            list(map(as_table, tables)),
+            wcs,
+            obstime=obstime,
+            epochs=epochs,
+            **settings.table_options,
         )
 
 
 def _refine(
-    observed: Observations, frames: list[ImageFrame], mosaic: Mosaic, settings: Settings
+    observed: Observations,
+    frames: list[ImageFrame],
+    sources: list[Any],
+    mosaic: Mosaic,
+    settings: Settings,
 ) -> tuple[Observations, dict[str, Any], FrameCovariance | None]:
     options = dict(settings.refinement)
     reference_is_far = settings.reference is not None and mosaic.reference is None
@@ -131,9 +139,14 @@ def _refine(
         if options.pop("reference_only", False) or len(frames) == 1:
             status = ["no reference star is near"] * len(frames)
             return observed, {"refined": np.zeros(len(frames), bool), "status": status}, None
-    result = refine_images(
-        frames, mosaic.reference, catalogs=observed.tables, progress=False, **options
-    )
+    catalogs = [
+        s if isinstance(s, Extracted) else t for s, t in zip(sources, observed.tables, strict=True)
+    ]
+    if is_extracted := any(isinstance(s, Extracted) for s in sources):
+        options |= settings.extraction
+    result = refine_images(frames, mosaic.reference, catalogs=catalogs, progress=False, **options)
+    if is_extracted:  # some may have been searched deeper, or had their pixel phases mended
+        observed = _observe(frames, result._tables, settings)
     outcome = {new: result.frames[old] for old, new in _KEPT.items()}
     if reference_is_far:
         outcome["status"] = [

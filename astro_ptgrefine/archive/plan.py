@@ -20,6 +20,7 @@ from ..core.overlaps import join_labels, label_mosaics
 from ..core.quiet import quiet, recorded_warnings
 from ..core.sphere import ARCSEC, Array
 from ..core.tasks import run_tasks
+from ..extraction.sources import as_table
 from ..inputs.frames import read_observations
 from ..inputs.reference import read_reference
 from ..io.paths import user_path
@@ -89,7 +90,9 @@ def _scan(entry: Entry, settings: Settings) -> Scan:
     frames = None
     if good:
         wcs = [found[k].frame.wcs for k in good]
-        frames = read_observations([tables[k] for k in good], wcs, **settings.table_options).frames
+        frames = read_observations(
+            [as_table(tables[k]) for k in good], wcs, **settings.table_options
+        ).frames
     return Scan(
         [entry.name + one.frame.name.removeprefix(entry.path.name) for one in found]
         if len(found) > 1
@@ -158,7 +161,7 @@ def plan_mosaics(
 
     starts = np.cumsum([0, *(len(scan.names) for scan in scans)])
     versions = version("astro_ptgrefine"), FORMAT_VERSION, PART_VERSION
-    common = f"{versions} {settings} {reference.stamp}"
+    common = f"{versions} {settings} {reference.stamp} {_stamp(settings.extraction.get('mask'))}"
     reach = frames.radius + 2 * play
     order = np.argsort(labels, kind="stable")
     mosaics = []

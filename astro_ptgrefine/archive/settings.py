@@ -12,7 +12,7 @@ class Settings:
     refine: bool = True
     reference: str | None = None  # a file, or the name of a catalog to download
     refinement: dict[str, Any] = field(default_factory=dict)  # keywords of refine_images
-    extraction: dict[str, Any] = field(default_factory=dict)  # keywords of extract_sources
+    extraction: dict[str, Any] = field(default_factory=dict)  # fwhm, threshold and mask
     filter_keys: tuple[str, ...] = ()
     visit_keys: tuple[str, ...] = ()
     link_radius: float = math.inf  # radians

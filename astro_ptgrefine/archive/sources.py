@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from ..extraction import extract_sources
+from ..extraction.sources import extract_frame
 from ..inputs.sources import read_sources
+from ..io.images import with_masks
 from ..io.tables import read_tables
 from ..wcs.adapters import wrap_wcs
 from .headers import Described
@@ -11,7 +12,7 @@ from .settings import Settings
 
 
 def load_tables(found: list[Described], settings: Settings) -> tuple[list[Any], list[str | None]]:
-    """For each frame a table and None, or None and the reason."""
+    """For each frame a table or `Extracted` and None, or None and the reason."""
     problems = [one.frame.problem for one in found]
     tables: list[Any] = [None] * len(found)
     listed = None
@@ -20,7 +21,9 @@ def load_tables(found: list[Described], settings: Settings) -> tuple[list[Any], 
             continue
         try:
             if one.table is None:
-                tables[k] = extract_sources(one.frame, **settings.extraction)
+                options = dict(settings.extraction)
+                (frame,) = with_masks([one.frame], options.pop("mask", None))
+                tables[k] = extract_frame(frame, **options)
                 continue
             if settings.extraction.get("mask"):
                 raise ValueError(f"--mask applies to images, and {one.table.name} is a table.")

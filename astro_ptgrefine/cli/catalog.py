@@ -117,7 +117,7 @@ def run(args: argparse.Namespace) -> Status:
     entries = list_entries(_with_tables(name_entries(args.files), args.catalogs), args.list)
     check_writable(output.parent, "--output")
     check_target(output, args.overwrite, "--overwrite")
-    inputs = [Path(name) for name in (*args.list, args.reference) if name]
+    inputs = [Path(name) for name in (*args.list, args.reference, args.mask) if name]
     inputs += [path for entry in entries for path in (entry.path, entry.table) if path]
     if is_one_of(output, inputs):
         raise ValueError(f"{output} is one of the inputs. Give --output another name.")

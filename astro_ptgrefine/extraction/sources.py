@@ -40,6 +40,11 @@ class Extracted(NamedTuple):
         return QTable([*columns, sources.correlation], names=names, meta=meta)
 
 
+def as_table(sources: Any) -> Any:
+    """A table as it is, or that of an `Extracted`."""
+    return sources.table() if isinstance(sources, Extracted) else sources
+
+
 @isolate_warnings
 def extract_sources(
     image: ImageLike,
@@ -113,8 +118,8 @@ def extract_sources(
 def extract_frame(
     frame: ImageFrame,
     *,
-    fwhm: float | None,
-    threshold: float | None,
+    fwhm: float | None = None,
+    threshold: float | None = None,
     error: ArrayLike | None = None,
     gain: float | None = None,
     saturation: float | None = None,

@@ -42,7 +42,7 @@ def with_images(run: Run, frames: list[ImageFrame]) -> Refinement:
         result._corners[i] = np.nan
         for name in ("ra", "dec", "pa"):
             table[name][i] = np.nan * u.deg
-    return replace(result, _images=frames)
+    return replace(result, _images=frames, _tables=sources.tables)
 
 
 def about_masks(sources: FrameSources, frames: list[ImageFrame]) -> Iterable[PtgrefineWarning]:

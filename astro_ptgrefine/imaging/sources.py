@@ -21,7 +21,7 @@ Task = tuple[float | None, float | None]  # the fwhm and the threshold
 
 
 class FrameSources(NamedTuple):
-    given: list[Any]  # the user's table for each frame, or None
+    given: list[Any]  # the user's table for each frame, or None; or an archive's `Extracted`
     extracted: dict[int, Extracted]
     problems: dict[int, str]  # why some frames cannot be refined
     fwhm: float | None  # as the user gave them
@@ -47,9 +47,16 @@ def gather_sources(
     threshold: float | None,
     options: RefineOptions,
 ) -> FrameSources:
+    for frame in frames if options["distortion"] is not None else []:
+        if frame.has_spectral_axis and not frame.problem:
+            raise ValueError(
+                f"The WCS of {frame.name} cannot carry SIP distortion: it has more than two axes. "
+                "Leave out distortion, or give an image of its combined planes."
+            )
     given = _given_sources(frames, catalogs)
     tasks = {i: (fwhm, threshold) for i, table in enumerate(given) if table is None}
     found = extract_all(frames, tasks, options, "Extracting")
+    found |= {i: table for i, table in enumerate(given) if isinstance(table, Extracted)}
     problems = {i: frame.problem for i, frame in enumerate(frames) if frame.problem}
     problems |= {i: one for i, one in found.items() if isinstance(one, str)}
     if len(problems) == len(frames):

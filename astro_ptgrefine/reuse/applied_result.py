@@ -49,7 +49,9 @@ def applied_result(
         table.remove_column("name")
     table.add_column([image.name for image in images], 0, "name")
     table["refined"][:] = done
-    table["status"] = [carry.problem or "ok" for carry in carries]
+    table["status"] = [
+        carry.problem or status for carry, status in zip(carries, table["status"], strict=True)
+    ]
     table["from_frame"] = source
     table["from_frame"].info.description = "the frame of the solution that it goes with, or -1"
 

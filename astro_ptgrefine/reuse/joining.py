@@ -10,7 +10,7 @@ import numpy as np
 from ..core.arrays import Index, Mask
 from ..core.pairs import quick_tree
 from ..core.segments import total
-from ..core.sphere import to_vectors
+from ..core.sphere import ARCSEC, to_vectors
 from ..engine.outcome import Verdict
 from ..exceptions import InputWarning, PtgrefineWarning
 from ..inputs.keywords import RefineOptions
@@ -20,6 +20,9 @@ from ..result import Refinement
 from .covariances import Shared, lever
 
 _ERRORS = ("ra_err", "dec_err", "pa_err")
+# Stars of two dates differ by their mean motion, which nothing tells without a reference. This is
+# its usual size per axis, in radians a year, and the years over which it starts to matter.
+_MEAN_MOTION, _ONE_EPOCH = 0.01 * ARCSEC, 0.1
 _CLEAR_SIGMAS = 5  # of a frame's mean residual or shift, which chance does not reach
 
 
@@ -29,20 +32,23 @@ def with_old_frames_held(
     """For a run with no reference: unless the user chose anchors, those that are tied already.
 
     Frames that were only aligned to each other may come from several runs that do not agree, so
-    just one of them is held. If all frames are tied alike, there is no old mosaic to tell apart.
+    just one of them is held. If all frames are tied alike, there is no old mosaic to tell apart;
+    but tied frames of several dates are all held, or they would follow the stars' mean motion.
     """
     ties = {i: frame.history.tied_to for i, frame in enumerate(frames) if i not in problems}
-    if options["anchor"] is not None or len(set(ties.values())) < 2:
-        return options
     held = [i for i, tie in ties.items() if tie == "reference"]
+    epochs = [frames[i].epoch for i in held if math.isfinite(frames[i].epoch)]
+    has_dates = bool(epochs) and max(epochs) - min(epochs) > _ONE_EPOCH
+    if options["anchor"] is not None or (len(set(ties.values())) < 2 and not has_dates):
+        return options
     return options | {"anchor": held or [i for i, tie in ties.items() if tie][:1]}
 
 
 def with_old_ties(result: Refinement, frames: Sequence[ImageFrame]) -> Refinement:
     """Frames that are aligned to tied anchors are on the reference too, as surely as those are.
 
-    Each takes on the error of the nearest anchor. Anchors are taken to err alike, which is the
-    most that they can.
+    Each takes on the error of the nearest anchor, and that of the stars' drift since its date.
+    Anchors are taken to err alike, which is the most that they can.
     """
     table = result.frames.copy()
     is_tied = np.array([frame.history.tied_to == "reference" for frame in frames])
@@ -55,7 +61,11 @@ def with_old_ties(result: Refinement, frames: Sequence[ImageFrame]) -> Refinemen
     # Sets lie further apart along a fourth axis than any two points of the sky.
     points = np.column_stack([centre, 3.0 * mosaic])
     nearest = anchors[quick_tree(points[anchors]).query(points[index])[1]]
+    nearest = np.where(np.isin(index, anchors), index, nearest)
     sigma = np.array([frames[i].history.sigma for i in nearest])
+    epoch = np.array([frame.epoch for frame in frames])
+    drift = _MEAN_MOTION * np.nan_to_num(epoch[index] - epoch[nearest])
+    sigma[:, :2] = np.hypot(sigma[:, :2], drift[:, None])
     shared = Shared(lever(centre[nearest], centre[index]) * sigma[:, None], mosaic[index])
     for name, variance in zip(_ERRORS, np.einsum("fii->if", shared.blocks), strict=True):
         table[name][index] = np.hypot(table[name][index], np.sqrt(variance) * u.rad)

@@ -57,7 +57,7 @@ def first_wcs(wcs: Any, frame: ImageFrame | None) -> Any:
         now.matrix.ravel()
     ):
         return None
-    found = first.original
+    found = first.plane if first.original.naxis > wcs.naxis else first.original  # of a cube
     if found.wcs.has_pc() and found.wcs.has_cd() and np.array_equal(first.matrix, now.matrix):
         return None  # the matrix has changed its form since, and now hides the one that was kept
     for table in ("cpdis1", "cpdis2", "det2im1", "det2im2"):

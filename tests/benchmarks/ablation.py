@@ -1,4 +1,4 @@
-"""Switch off each heuristic of the engine in turn, and check that its test then fails.
+"""Switch off each heuristic of the engine or the extractor, and check that its test then fails.
 
 A heuristic that no test needs is to be deleted. The work is done on a copy of the repository.
 """
@@ -15,8 +15,45 @@ ROOT = Path(__file__).resolve().parents[2]
 SEEDS = 6  # some faults show only in some skies
 PATIENCE = 120  # seconds: without some heuristics a test never ends
 
-# For each file of the engine: a name, the text to replace, what replaces it, and a pytest -k.
+# For each file, from engine/: a name, the text to replace, what replaces it, and a pytest -k.
 SWITCHES = {
+    "../extraction/blemishes.py": [
+        ("flanks", "= 0.45, 3.0", "= -9, 3.0", "cosmic_rays_that_outnumber"),
+        ("sharp pixels", "_MOST_SHARPNESS = 0.35", "_MOST_SHARPNESS = 0", "hot_pixels_that_leak"),
+        ("flags on stars", "_ON_A_STAR = 1.5", "_ON_A_STAR = 1e9", "hst_cosmic"),
+        ("edges of holes", "_STEEPEST = 100", "_STEEPEST = 1", "from_their_wings"),
+    ],
+    "../extraction/clutter.py": [
+        ("nebulae", "= 1.75, 2.0", "= 1e9, 2.0", "a_nebula_is_fitted"),
+        ("wide boxes", "_STEPS_IN_RADIUS = 2.4", "_STEPS_IN_RADIUS = 99", "rings_and_trails"),
+    ],
+    "../extraction/detection.py": [
+        ("ridges", "_RIDGE_SHARE = 0.35", "_RIDGE_SHARE = 99", "satellite"),
+        ("spikes", "_SPIKE_SHARE = 100, 0.3", "_SPIKE_SHARE = 100, 1e9", "knots_on_spikes"),
+        ("sidelobes", "_SIDELOBE_MARGIN = 2", "_SIDELOBE_MARGIN = 0", "rings_and_trails"),
+    ],
+    "../extraction/doubles.py": [
+        ("grids are not doubles", "has_third.mean() > _LEAST_SHARE", "False", "regular_grid_of_eq"),
+    ],
+    "../extraction/errors.py": [
+        ("pairs", "_FULL_PAIR = 0.4, 0.35", "_FULL_PAIR = 0, 0.35", "companion or crowded_field"),
+        ("stars that were hit", "+ was_hit *", "+ 0 *", "cosmic_rays_that_outnumber"),
+    ],
+    "../extraction/islands.py": [
+        ("sharp stars", "= 50, 30, 0.7", "= 50, 30, 9", "crowd_of_sharp"),
+        ("knots are no PSF", "_SURE_CONTRAST = 25", "_SURE_CONTRAST = 0", "nebula_with_no"),
+        ("narrowest wins", "_DISTINCT = 0.15", "_DISTINCT = 9", "large_galaxy or galaxies_that"),
+    ],
+    "../extraction/pieces.py": [
+        ("pieces", "_REACH = 6", "_REACH = 0", "tails_of_a_coma"),
+        ("pieces touch", "step / 2) > _SHARE", "step / 2) > -99", "rings_and_trails"),
+    ],
+    "../extraction/spline.py": [
+        ("odd part", "_ODD_WITNESSES = 3.5", "_ODD_WITNESSES = 1e9", "lopsided_stars"),
+    ],
+    "../extraction/starlight.py": [
+        ("photons first", "_SIGNIFICANT_CHI2 = 12", "_SIGNIFICANT_CHI2 = -1", "need_no_gain"),
+    ],
     "fixed_pattern.py": [
         ("flutter", "_flutter(survey, np.argsort(place)) ** 2 / 2", "0", "branches"),
         ("flutter has no gap", ">= density / 2", ">= 0", "latent"),
@@ -218,6 +255,7 @@ def is_needed(copy, file, old, new, tests):
         "-xq",
         "tests/engine",
         "tests/end_to_end",
+        "tests/extraction",
         "-k",
         tests,
     ]

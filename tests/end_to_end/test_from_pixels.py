@@ -7,7 +7,8 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from scipy.ndimage import map_coordinates
 
-from astro_ptgrefine import InputWarning, NotRefinedWarning, refine_images
+from astro_ptgrefine import Catalog, InputWarning, NotRefinedWarning, refine_images
+from astro_ptgrefine.cli import main
 from astro_ptgrefine.extraction.measure import Listed
 from astro_ptgrefine.extraction.sources import Extracted
 from astro_ptgrefine.imaging import sources
@@ -111,3 +112,25 @@ def test_four_real_bands_of_one_galaxy(real_data):
             wcs.pixel_to_world(np.average(x, weights=weight), np.average(y, weights=weight))
         )
     assert max(places[0].separation(place) for place in places) < 120 * u.mas
+
+
+def test_the_catalog_command_treats_pixels_as_refine_does(seed, rng, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    mosaic = stack(3, seed)
+    flux = np.full(len(mosaic.stars), 1e5) * [[1], [1], [0.0034]]
+    profiles = [p.spot(6), p.doubled(14, 3, 0.5), p.spot(6)]
+    for name, hdu in zip("abc", painted(mosaic, profiles, flux, rng), strict=True):
+        hdu.writeto(f"{name}.fits")
+    words = ["catalog", "a.fits", "b.fits", "c.fits", "-q", "--mask", "m.reg", "--overwrite"]
+    counts = []
+    for width in (20, 200):
+        (tmp_path / "m.reg").write_text(f"image; box(0, 128, {width}, 300)")
+        main([*words, "--work-dir", "work", "-o", "out.fits"])
+        frames = Catalog.read("out.fits").frames
+        counts.append(frames["n_detections"][0])
+        if width == 20:
+            assert "doubled" in frames["status"][1]
+            assert "searched deeper" in frames["status"][2]
+    assert counts[1] < 0.8 * counts[0]
+    assert main([*words, "-o", "m.reg"]) == 1
+    assert (tmp_path / "m.reg").read_text().startswith("image")

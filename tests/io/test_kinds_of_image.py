@@ -118,3 +118,20 @@ def test_colours_may_come_last_in_an_array():
     image = NDData(np.dstack([hdu.data[:200]] * 3), wcs=mosaic.wcs[0])
     assert list_images(image)[0].wcs.pixel_shape == (256, 200)
     assert mosaic.errors(refine_images(image, mosaic.reference).wcs) < 80 * u.mas
+
+
+def test_a_refined_cube_is_refined_again_and_its_solution_saved(tmp_path):
+    mosaic = simulate_mosaic(1, 1)
+    (hdu,) = mosaic.render()
+    fits.writeto(
+        path := tmp_path / "cube.fits",
+        [hdu.data] * np.ones((3, 1, 1)),
+        spectral(hdu.header, [1, 2, 3]),
+    )
+    with pytest.raises(ValueError, match=r"cube\.fits cannot carry SIP"):
+        refine_images(path, mosaic.reference, distortion=2)
+    once = write_images(refine_images(path, mosaic.reference), tmp_path / "o")
+    (twice := refine_images(once, mosaic.reference)).write(tmp_path / "solution.fits")
+    read = type(twice).read(tmp_path / "solution.fits")
+    assert mosaic.errors(read.wcs) < 60 * u.mas
+    assert read.frames["fwhm"] == twice.frames["fwhm"]

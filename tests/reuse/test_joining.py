@@ -127,3 +127,14 @@ def test_tables_and_headers_name_the_reference_and_the_options(tmp_path):
     assert result.frames.meta["software"] == header["PTGRSOFT"] == f"astro_ptgrefine {__version__}"
     for words in ("fit=affine", "search_radius=9.0 arcsec", "catalogs=<list of 6>"):
         assert words in header["PTGROPTS"]
+
+
+def test_old_ties_allow_for_the_drift_of_the_stars(tmp_path):
+    paths = save_exposures(MOSAIC, tmp_path / "in")
+    for years, path in enumerate(paths):
+        fits.setval(path, "MJD-OBS", value=55000 + 3652.5 * (years % 2))
+    tied = write_images(refine_images(paths, MOSAIC.reference, catalogs=MOSAIC.catalogs), tmp_path)
+    again = refine_images(tied, catalogs=MOSAIC.catalogs).frames
+    assert (again["shift_east"] == 0).all()
+    joined = refine_images([tied[0], *paths[1:]], catalogs=MOSAIC.catalogs).frames
+    assert joined["ra_err"][0] < 100 * u.mas < joined["ra_err"][1]

@@ -50,6 +50,7 @@ class ImageFrame:
     files: dict[str, Path] = field(default_factory=dict)  # the same, in files of their own
     shape: tuple[int, ...] = ()  # of the stored array
     axes: tuple[int, int] = (0, 1)  # of that array: those that lie on the sky, y and x
+    has_spectral_axis: bool = False  # or any other in its WCS, which `wcs` leaves out
     user_mask: Mask | tuple[Any, ...] | None = field(default=None, repr=False)  # or pixel regions
     history: History = field(default=History({}), repr=False)
     # What its file may hold and still be the one that was refined. Empty if that is not known.

@@ -278,6 +278,7 @@ def described(
     is_cube = math.prod(shape) > math.prod(image_shape) and isinstance(adapter.original, WCS)
     return replace(
         frame,
+        has_spectral_axis=is_cube and sum(map(bool, adapter.original.wcs.ctype)) > 2,
         wcs=_celestial(adapter.original, image_shape) if is_cube else adapter.original,
         problem=problem,
         epoch=adapter.epoch if math.isnan(frame.epoch) else frame.epoch,
