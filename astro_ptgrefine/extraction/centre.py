@@ -12,6 +12,7 @@ from .fitting import POSITION, Equations
 from .psf import FAR_OFF_CENTRE, PSF, WELL_SAMPLED
 
 _FEWEST_STARS = 5
+_FEW_STARS = 40  # of equal weight, at which the variance of their mean is doubled
 _CHANCE_CHI2 = 10  # of a mean step, which chance gives once in 150
 
 
@@ -43,5 +44,6 @@ def common_step(psf: PSF, step: Array, error: Array) -> Array:
     mean = (weight * step).sum(axis=0)
     if psf.is_lopsided and psf.widths[1] < WELL_SAMPLED:
         return mean
-    variance = np.sum((weight * (step - mean)) ** 2) / 2
+    # The scatter of a few stars may be small by chance.
+    variance = np.sum((weight * (step - mean)) ** 2) / 2 * (1 + _FEW_STARS * np.sum(weight**2) / 2)
     return mean * max(1 - (_CHANCE_CHI2 * variance / (mean @ mean + 1e-30)) ** 2, 0)

@@ -14,7 +14,7 @@ from ..core.sphere import Array
 from .blemishes import WIDEST_COSMIC_RAY
 from .centre import common_step, steps_to_centre
 from .fitting import HEIGHT, POSITION, Equations, Estimates, linearise, solve, stepped
-from .psf import FWHM_SIGMA, PSF
+from .psf import FWHM_SIGMA
 from .scene import Scene, Sources, batches
 from .shapes import ShapePrior
 
@@ -78,7 +78,7 @@ def _measure(frame: _Frame, sources: Sources) -> tuple[Measurements, Estimates]:
     shared = variance[:, 0] * covariance[:, 1, 2] / np.abs(covariance[:, 1, 1])
     variance += ((position - sources.position) / 2) ** 2 * (estimates.change > _UNSETTLED)[:, None]
     variance += _from_neighbours(sources, equations, estimates)
-    variance += _when_cut(scene.psf, sources, equations, estimates)[:, None]
+    variance += _when_cut(scene, sources, equations, estimates)[:, None]
     variance += _from_shape(frame, estimates)[:, None]
 
     lost = (equations.columns[:, HEIGHT] * (equations.sky_variance == np.inf)).max(axis=1)
@@ -119,14 +119,15 @@ def _from_neighbours(sources: Sources, equations: Equations, estimates: Estimate
     return move**2 + estimates.variance[:, 1:] * estimates.overlap[:, None]
 
 
-def _when_cut(psf: PSF, sources: Sources, equations: Equations, estimates: Estimates) -> Array:
-    """The variance to add for a source of a shape of its own that runs off the frame.
+def _when_cut(scene: Scene, sources: Sources, equations: Equations, estimates: Estimates) -> Array:
+    """The variance to add for a source that runs off the frame, where its errors no longer cancel.
 
-    It may be a shorter one nearer in or a longer one further out, by as much as its stretch.
+    One with a shape of its own may be shorter and nearer in, or longer and further out.
     """
     cut = (equations.columns[:, HEIGHT] * ~equations.discs.inside).max(axis=1)
     stretch = np.linalg.norm(estimates.free_shape, axis=1) * np.exp(sources.shape[:, 0])
-    return estimates.unlike * (cut * stretch * psf.widths[0] / 2) ** 2
+    own = estimates.unlike * (stretch * scene.psf.widths[0] / 2) ** 2
+    return cut**2 * (own + (scene.noise.roughness * scene.psf.grid.detail / 4) ** 2)
 
 
 def _from_shape(frame: _Frame, estimates: Estimates) -> Array:
@@ -135,20 +136,17 @@ def _from_shape(frame: _Frame, estimates: Estimates) -> Array:
     A pair is longer than a star, but hardly wider. A star that was hit is narrower.
     """
     psf, (s, e1, e2) = frame.scene.psf, estimates.free_shape.T
-    e, noise = (
-        np.hypot(e1, e2),
-        frame.correlation * estimates.shape_variance + frame.prior.scatter**2,
-    )
-    longer, wider = np.expm1(2 * (s + e)).clip(0), np.expm1(2 * (s - e)).clip(0)
+    noise = frame.correlation * estimates.shape_variance + frame.prior.scatter**2
+    (major, minor), e = psf.widths, np.hypot(e1, e2)
+    longer, wider = (np.expm1(2 * (s + sign * e)).clip(0) * major * minor for sign in (1, -1))
     chi2 = e**2 / noise[:, 1:].mean(axis=1)
     too_flat = (longer - _FLATTEST_GALAXY**2 * wider).clip(0) * _ramp(chi2, _MISSHAPEN_CHI2)
-    by_chance = frame.pair_share * np.minimum(longer / _FULL_PAIR, 1) * _ramp(chi2, _ELONGATED_CHI2)
-    gain = np.maximum(too_flat, by_chance * (longer - wider)) * (psf.grid.detail / FWHM_SIGMA) ** 2
+    by_chance = frame.pair_share * np.minimum(longer / (_FULL_PAIR * psf.grid.detail**2), 1)
+    gain = np.maximum(too_flat, by_chance * (longer - wider) * _ramp(chi2, _ELONGATED_CHI2))
 
-    major, minor = psf.widths
     is_narrow = _ramp((e - s).clip(0) ** 2 / noise[:, :2].sum(axis=1), _MISSHAPEN_CHI2)
     was_hit = is_narrow * (minor * np.exp(s - e) < WIDEST_COSMIC_RAY)
-    return _PAIR_OFFSET * gain + was_hit * (major * (e - s)) ** 2
+    return _PAIR_OFFSET * gain / FWHM_SIGMA**2 + was_hit * (major * (e - s)) ** 2
 
 
 def _ramp(chi2: Array, start: float) -> Array:

@@ -57,8 +57,8 @@ class LightNoise(NamedTuple):
     """
 
     per_light: float  # one over the gain
-    roughness: float  # of the flat field
-    misfit: float = 0.0  # of the PSF as a model, which is relatively worse in the wings
+    roughness: float  # of the flat field, and of the PSF as a model
+    misfit: float = 0.0  # of a first model, which is relatively worse in the wings
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,7 @@ class Scene:
         """With all the ``light`` on the pixels, of which ``own`` is a source's of that height."""
         light, (per_light, roughness, misfit) = np.maximum(light, 0), map(float, self.noise)
         of_model = (misfit**2 * height).astype(np.float32) * np.abs(own)
-        of_neighbours = (max(misfit, _NEIGHBOUR_ERROR) * (light - own)) ** 2
+        of_neighbours = (max(roughness, _NEIGHBOUR_ERROR) * (light - own)) ** 2
         return sky + light * (per_light + roughness**2 * light) + of_model + of_neighbours
 
 

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.optimize import nnls
 
-from ..core.sphere import Array
 from .fitting import damped_inverse, linearise, normal_equations
 from .scene import LightNoise, Scene, Sources
 from .teachers import misfit_of, without_shape
@@ -14,7 +13,6 @@ _OUTLIER_CHI2 = 12
 _MOST_LEVERAGE = 0.9
 _FEWEST_PIXELS = 10
 _STEPS = 5
-_SIGNIFICANT_CHI2 = 12
 
 
 def fit_light_noise(
@@ -35,32 +33,19 @@ def fit_light_noise(
     light, sky = equations.own[star, pixel].astype(float), sky[star, pixel]
     square = equations.residual[star, pixel].astype(float) ** 2 / (1 - leverage[star, pixel])
 
-    per_light, roughness, misfit = scene.noise
-    terms = np.column_stack([sky, light * (not fixed_gain), light**2, light * stars.height[star]])
+    per_light, roughness, _ = scene.noise
+    terms = np.column_stack([sky, light * (not fixed_gain), light**2])
     known = _LEAST_SKY * sky + fixed_gain * per_light * light
-    sizes = np.array([1, per_light, roughness**2, misfit**2])
+    sizes = np.array([1, per_light, roughness**2])
     for _ in range(_STEPS):
         variance = known + terms @ sizes
         chi2 = np.minimum(square / variance, _OUTLIER_CHI2)
         # A star that fits far worse than the others is a blend, and tells nothing of the noise.
         of_star = (np.bincount(star, chi2) + 5) / (np.bincount(star) + 5)
         root_vote = (1 + (of_star[star] / (2 * np.median(of_star[np.unique(star)]))) ** 4) ** -0.5
-        sizes = _simplest_fit(
-            terms * (root_vote / variance)[:, None], (chi2 - known / variance) * root_vote
-        )
+        design = terms * (root_vote / variance)[:, None]
+        scale = np.linalg.norm(design, axis=0) + 1e-30
+        sizes = nnls(design / scale, (chi2 - known / variance) * root_vote)[0] / scale
     per_light = per_light if fixed_gain else float(sizes[1])
-    roughness, misfit = np.sqrt(sizes[2:]).tolist()
-    return LightNoise(per_light, max(roughness, _LEAST_ROUGHNESS), misfit), misfit_of(
-        scene, equations
-    )
-
-
-def _simplest_fit(design: Array, target: Array) -> Array:
-    """Non-negative least squares, with the last term only if it is significant.
-
-    Among stars of one height, a misfit of the PSF looks like the noise of photons.
-    """
-    scale = np.linalg.norm(design, axis=0) + 1e-30
-    (fewer, left), (sizes, least) = (nnls((design / scale)[:, :n], target) for n in (-1, None))
-    # A square of a normal deviate has a variance of 2.
-    return (sizes if (left**2 - least**2) / 2 > _SIGNIFICANT_CHI2 else np.append(fewer, 0)) / scale
+    roughness = max(float(np.sqrt(sizes[2])), _LEAST_ROUGHNESS)
+    return LightNoise(per_light, roughness), misfit_of(scene, equations)

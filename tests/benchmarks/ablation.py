@@ -51,9 +51,6 @@ SWITCHES = {
     "../extraction/spline.py": [
         ("odd part", "_ODD_WITNESSES = 3.5", "_ODD_WITNESSES = 1e9", "lopsided_stars"),
     ],
-    "../extraction/starlight.py": [
-        ("photons first", "_SIGNIFICANT_CHI2 = 12", "_SIGNIFICANT_CHI2 = -1", "need_no_gain"),
-    ],
     "fixed_pattern.py": [
         ("flutter", "_flutter(survey, np.argsort(place)) ** 2 / 2", "0", "branches"),
         ("flutter has no gap", ">= density / 2", ">= 0", "latent"),
