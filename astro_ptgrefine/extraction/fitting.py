@@ -96,9 +96,13 @@ def _robustness(residual: Image, variance: Image) -> Image:
 
     What the opposite pixel shares is no outlier but a wrong shape, which the fit must be let see.
     """
-    shared = np.clip(2 * residual[:, ::-1], np.minimum(residual, 0), np.maximum(residual, 0))
-    excess = np.minimum((residual - shared) ** 2 / (_OUTLIER_CHI2 * variance), 1e9)
-    return 1 / (1 + excess * excess)
+    excess = unshared(residual, residual[:, ::-1]) ** 2 / (_OUTLIER_CHI2 * variance)
+    return 1 / (1 + np.minimum(excess, 1e9) ** 2)
+
+
+def unshared(residual: Image, opposite: Image) -> Image:
+    """What is left of each residual after up to twice that of the pixel across the source."""
+    return residual - np.clip(2 * opposite, np.minimum(residual, 0), np.maximum(residual, 0))
 
 
 def normal_equations(columns: Image, weight: Image, residual: Image) -> tuple[Array, Array]:

@@ -78,8 +78,10 @@ def first_scene(
         best = stars.take(np.arange((len(stars) + 1) // 2))
         smooth = Smooth(np.median(best.shape, axis=0), USUAL_WINGS)
         detail, across = np.median(best.thickness), np.median(best.sigmas[:, 0]) * FWHM_SIGMA
-        # The wings of a ring are those of the seeing, however thick it is.
-        wings = min(detail, COARSEST_DETAIL) if detail < _HOLLOW * across else detail
+        # The wings of a ring are more like those of the seeing than its thickness suggests.
+        wings = (
+            np.sqrt(detail * min(detail, COARSEST_DETAIL)) if detail < _HOLLOW * across else detail
+        )
         grid = _grid(float(detail), float(wings), float(np.median(best.extent)), hole)
         scene = Scene(field.signal, variance, smooth.psf(grid), noise, field.is_bayer)
         teachers = Sources.at(stars.position[:MOST_TEACHERS], stars.height[:MOST_TEACHERS])

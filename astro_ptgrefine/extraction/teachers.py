@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.sphere import Array
-from .fitting import HEIGHT, SHAPE, Equations, fit, linearise
+from .fitting import HEIGHT, SHAPE, Equations, fit, linearise, unshared
 from .psf import PSF, Image
 from .scene import Scene, Sources
 from .shapes import MEDIAN_CHI2, ShapePrior
@@ -16,6 +16,7 @@ FEWEST_FOR_SPLINE = 3  # stars, for one's flaws to be outvoted
 _MARGIN = 3  # pixels that a star may move within its stamp
 _WITNESSES = 7  # the highest stars, whose median residual shows where the PSF is still wrong
 _CHANCE_EXCESS = 1.5  # that the median of a stamp's chi-squares seldom reaches
+_NOISE_SHARE = 1.5  # of the witnesses' variance, which the median of their squares seldom reaches
 _OUTLIER_CHI2 = 12
 
 
@@ -123,11 +124,25 @@ def stamps_of(scene: Scene, stars: Sources, base: PSF) -> Stamps:
     if n >= FEWEST_FOR_SPLINE:
         highest = np.argsort(-stars.height)[: 2 * _WITNESSES]
         seen = is_good[highest] & (np.cumsum(is_good[highest], axis=0) <= _WITNESSES)
-        misses = np.sort(np.where(seen, residual[highest] ** 2, np.inf), axis=0)
-        median = np.take_along_axis(misses, np.maximum(seen.sum(axis=0) - 1, 0)[None] // 2, 0)
-        median = np.where(median < np.inf, median, 0)
-        variance = variance + np.maximum(median, median[:, ::-1, ::-1])
-        variance = variance * (1 + (residual**2 / (_OUTLIER_CHI2 * variance)) ** 2)
+        middle = np.maximum(seen.sum(axis=0) - 1, 0)[None] // 2
+        miss2, noise2 = (
+            np.nan_to_num(
+                np.take_along_axis(np.sort(np.where(seen, a[highest], np.inf), 0), middle, 0),
+                posinf=0,
+            )
+            for a in (residual**2, variance)
+        )
+        miss2 = (miss2 - _NOISE_SHARE * noise2).clip(0)
+        variance = variance + np.maximum(miss2, miss2[:, ::-1, ::-1])
+        # What the opposite pixel shares is no outlier, so one bright star can teach the wings.
+        i, j = (
+            np.rint(2 * place[:, [k]] - np.arange(side)).astype(np.intp).clip(0, side - 1)
+            for k in (1, 0)
+        )
+        opposite = residual[np.arange(n)[:, None, None], i[:, :, None], j[:, None]]
+        variance = variance * (
+            1 + (unshared(residual, opposite) ** 2 / (_OUTLIER_CHI2 * variance)) ** 2
+        )
     value, *slopes = scene.psf.at(x, y)
     columns = np.stack([value, *slopes, np.ones_like(value)], axis=1)
     odd = (value - scene.psf.at(-x, -y)[0]) / 2
