@@ -21,6 +21,9 @@ from .shapes import ShapePrior
 _NEGLIGIBLE = 0.02  # of a star's peak, on a bad pixel
 _UNSETTLED = 10  # a last step this many times a settled one counts as an error
 _NEIGHBOUR_ERROR = 0.05  # of their light, in the same sense on all pixels
+# A source this significant was found because noise raised it, and its error is twice the fit's.
+# The excess falls as the fourth power, which fits simulated stars from 3.5 to 10 sigma.
+_MARGINAL = 3.8
 _N_SKEWS = 4
 _MISSHAPEN_CHI2 = 14  # which 1 in 140 symmetric sources reaches in its four skews
 _ELONGATED_CHI2 = 4  # where pairs are common, less is believed
@@ -74,6 +77,7 @@ def _measure(frame: _Frame, sources: Sources) -> tuple[Measurements, Estimates]:
     step, covariance, estimates = solve(scene, sources, frame.prior, equations)
     position = stepped(scene, sources, step, estimates.overlap).position
     factor = frame.correlation * _lopsidedness(frame, sources, equations)
+    factor *= (1 + (_MARGINAL / np.maximum(estimates.significance, _MARGINAL / 2)) ** 4) ** 2
     variance = factor[:, None] * estimates.variance[:, 1:]
     shared = variance[:, 0] * covariance[:, 1, 2] / np.abs(covariance[:, 1, 1])
     variance += ((position - sources.position) / 2) ** 2 * (estimates.change > _UNSETTLED)[:, None]

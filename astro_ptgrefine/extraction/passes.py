@@ -40,6 +40,11 @@ class Progress:
     prior: ShapePrior
     clutter: Clutter
 
+    @property
+    def sure_height(self) -> float:
+        """That of a usual teacher. Stars that fill a frame count as its clutter until fitted."""
+        return float(np.median(self.learned.heights)) if self.learned else np.inf
+
 
 def find_sources(
     field: Field, scene: Scene, learned: Learned | None, saturated: Sources, threshold: float
@@ -81,11 +86,12 @@ def _with_new_sources(progress: Progress, threshold: float) -> Progress:
     residual = filled(field.signal - scene.light, field.valid, field.noise)
     filtered = matched(residual)
     clutter = measure_clutter(matched, filtered, residual, field.noise, field.valid)
-    least = np.float32(_PEAK_SHARE * threshold * matched.gain) * clutter.image(filtered.shape)
-    misfit = progress.learned.misfit if progress.learned else _UNKNOWN_MISFIT
-    peaks = find_peaks(
-        matched, filtered, least * field.noise, old, progress.estimates.unlike, misfit
+    least = np.float32(_PEAK_SHARE * threshold * matched.gain) * field.noise
+    limit = np.minimum(
+        least * clutter.image(filtered.shape), np.maximum(least, progress.sure_height)
     )
+    misfit = progress.learned.misfit if progress.learned else _UNKNOWN_MISFIT
+    peaks = find_peaks(matched, filtered, limit, old, progress.estimates.unlike, misfit)
     new = replace(Sources.at(*peaks), shape=progress.prior.at(peaks.position))
     new = new.take(~on_a_spike(field.signal, scene.psf.grid.detail, peaks, old))
     scene.draw(new := scene.with_radii(new, field.sigma))
@@ -99,6 +105,7 @@ def _settled(progress: Progress, threshold: float) -> Progress:
     sources = replace(sources, clutter=clutter, nebula=nebula)
     sources, estimates = fit(scene, sources, prior, _STEPS, progress.field.sigma)
     stays = significance(progress, sources, estimates) > _STAYING_SHARE * threshold
+    stays |= sources.height > progress.sure_height
     stays &= _is_distinct(sources, stays, _CLOSEST * scene.psf.grid.detail)
     scene.draw(sources.take(~stays), -1)
     sources, estimates = sources.take(stays), estimates.take(stays)

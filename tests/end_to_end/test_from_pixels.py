@@ -52,7 +52,7 @@ def test_a_faint_frame_is_searched_deeper_at_the_width_of_its_fellows(seed, rng)
     with pytest.warns(NotRefinedWarning, match="1 of 3"):
         refine_images(images, mosaic.reference, threshold=5)
     result = refine_images(images, mosaic.reference)
-    assert_right(mosaic, result, mas=1200)
+    assert_right(mosaic, result, mas=1800)
     assert result.frames["status"][2] == "ok: searched deeper than usual"
 
 

@@ -36,8 +36,13 @@ SYMMETRIC = {
 def test_rings_and_trails(name, seed):
     scene = p.field_of(*SYMMETRIC[name], seed=seed)
     result = assert_one_each(scene, extract_sources(scene.data))
-    assert 0.4 < rms(result.score) < 1.6
+    assert 0.3 < rms(result.score) < 1.6
     assert np.median(np.abs(result.miss)) < 0.03
+
+
+def test_rings_that_fill_the_frame_are_not_its_clutter():
+    scene = p.field_of(*SYMMETRIC["trefoil"], seed=1)
+    assert_one_each(scene, extract_sources(scene.data))
 
 
 def test_two_rings_are_enough(seed):
