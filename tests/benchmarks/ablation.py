@@ -25,12 +25,12 @@ SWITCHES = {
     ],
     "../extraction/clutter.py": [
         ("nebulae", "= 1.75, 2.0", "= 1e9, 2.0", "a_nebula_is_fitted"),
-        ("wide boxes", "_STEPS_IN_RADIUS = 2.4", "_STEPS_IN_RADIUS = 99", "rings_and_trails"),
+        ("wide boxes", "_STEPS_IN_RADIUS = 2.4", "_STEPS_IN_RADIUS = 99", "one_long_trail"),
     ],
     "../extraction/detection.py": [
         ("ridges", "_RIDGE_SHARE = 0.35", "_RIDGE_SHARE = 99", "satellite"),
-        ("spikes", "_SPIKE_SHARE = 100, 0.3", "_SPIKE_SHARE = 100, 1e9", "knots_on_spikes"),
-        ("sidelobes", "_SIDELOBE_MARGIN = 2", "_SIDELOBE_MARGIN = 0", "rings_and_trails"),
+        ("spikes", "_SPIKE_SHARE = 100, 0.3", "_SPIKE_SHARE = 100, 1e9", "knot_on_a_spike"),
+        ("sidelobes", "_SIDELOBE_MARGIN = 2", "_SIDELOBE_MARGIN = 0", "sidelobes_of"),
     ],
     "../extraction/doubles.py": [
         ("grids are not doubles", "has_third.mean() > _LEAST_SHARE", "False", "regular_grid_of_eq"),
@@ -278,7 +278,7 @@ def main():
             for name, *switch in switches:
                 if name in names or not names:
                     needed = is_needed(copy, file, *switch)
-                    print(f"{'needed' if needed else 'NOT NEEDED':12}{file:24}{name}", flush=True)
+                    print(f"{'needed' if needed else 'NOT NEEDED':12}{file:28}{name}", flush=True)
                     unneeded += not needed
     sys.exit(int(unneeded > 0))
 

@@ -6,11 +6,13 @@ from numpy.testing import assert_allclose
 from scipy import linalg, ndimage
 
 from astro_ptgrefine.extraction import spline
-from astro_ptgrefine.extraction.detection import Filter
+from astro_ptgrefine.extraction.clutter import measure_clutter
+from astro_ptgrefine.extraction.detection import Filter, Peaks, find_peaks, on_a_spike
 from astro_ptgrefine.extraction.fitting import HEIGHT, linearise
 from astro_ptgrefine.extraction.moffat import Smooth
-from astro_ptgrefine.extraction.psf import Grid, unstretch
+from astro_ptgrefine.extraction.psf import PSF, Grid, unstretch
 from astro_ptgrefine.extraction.scene import LightNoise, Scene, Sources
+from tests.extraction import profiles
 from tests.extraction.scenes import draw
 
 
@@ -73,3 +75,32 @@ def test_the_banded_normal_matrix_is_that_of_the_stamps_and_their_mirror_images(
     for lag in range(81):
         stored = band[lag, : 81 - lag] if lag < len(band) else 0
         assert_allclose(np.diag(dense, -lag), stored, rtol=1e-4, atol=1e-6)
+
+
+def tabulated(profile, radius, detail):
+    grid = Grid(radius, detail)
+    values = profile(grid.offsets, grid.offsets[:, None])
+    return PSF(grid, values / values.max())
+
+
+def test_the_sidelobes_of_a_ring_are_no_peaks():
+    matched = Filter(tabulated(profiles.ring(8), 18, 3.5))
+    ring = profiles.paint(90, [(45, 45)], [1e5], profiles.ring(8), 16).astype("f4")
+    nothing = Sources.at(np.zeros((0, 2)), np.zeros(0))
+    peaks = find_peaks(matched, matched(ring), 0 * ring + 5, nothing, np.zeros(0), 0.0)
+    assert_allclose(peaks.position, [[45, 45]], atol=0.01)
+
+
+def test_a_knot_on_a_spike_is_told_from_a_star_beside_it():
+    places, heights = np.array([[60, 60], [85, 60], [80, 78.0]]), np.array([1e5, 120, 120])
+    image = 2e6 * profiles.spiked(*(np.indices((120, 120))[::-1] - 60.0))
+    peaks, nothing = Peaks(places, heights), Sources.at(np.zeros((0, 2)), np.zeros(0))
+    assert on_a_spike(image, 2.5, peaks, nothing).tolist() == [False, True, False]
+
+
+def test_one_long_trail_is_not_the_clutter_round_itself():
+    matched = Filter(tabulated(trail := profiles.trail(36), 27, 2.5))
+    image = np.random.default_rng(0).normal(size=(400, 400)).astype("f4")
+    image += profiles.paint(400, [(195, 195)], [1e5], trail, 25)
+    clutter = measure_clutter(matched, matched(image), image, 0 * image + 1, image < np.inf)
+    assert clutter.of_heights(np.array([[195.0, 195.0]])) < 3

@@ -160,7 +160,9 @@ def test_hst_cosmic_ray_flags_hide_cosmic_rays_but_not_stars():
     blobs = ndimage.gaussian_filter(blobs, 1.0, truncate=2.5)
     flags = 4096 * ((blobs > 0) | (scene.light > 400)).astype("i2")
     first = fits.PrimaryHDU(scene.data + blobs, fits.Header({"TELESCOP": "HST"}))
-    assert_one_each(scene, extract_sources(fits.HDUList([first, fits.ImageHDU(flags, name="DQ")])))
+    table = extract_sources(fits.HDUList([first, fits.ImageHDU(flags, name="DQ")]))
+    assert_one_each(scene, table)
+    assert np.median(table["x_err"]) < 1.2 * np.median(extract_sources(scene.data)["x_err"])
 
 
 @pytest.mark.parametrize(
