@@ -15,6 +15,7 @@ from ..core.sphere import Array
 from .detection import Filter
 from .nebula import filtered_variance
 from .psf import Image
+from .shapes import MEDIAN_CHI2
 
 _SAMPLES_ACROSS = 10  # of a box of the mesh, each about a star's width from the next
 # A nebula raises the noise of heights this much more than that of positions, which resampling and
@@ -138,7 +139,7 @@ def _mesh(samples: Array) -> tuple[Array, float]:
     ratio = np.minimum(ratio, ndimage.median_filter(ratio, 3, mode="mirror") + np.log(1.5))
     chance = _MAD_ERROR / np.sqrt(np.maximum(count, 1))
     # Real changes across the frame show as a scatter of the boxes beyond chance.
-    real = max(np.median(ratio[known] ** 2) / 0.455 - 2 * np.median(chance[known] ** 2), 0)
+    real = max(np.median(ratio[known] ** 2) / MEDIAN_CHI2 - 2 * np.median(chance[known] ** 2), 0)
     believed = np.maximum(real / (real + chance**2), np.clip(ratio / chance - 3, 0, 1))
     return np.maximum(usual * np.exp(ratio * believed), min(usual, 1)), usual
 

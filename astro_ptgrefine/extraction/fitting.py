@@ -23,8 +23,8 @@ HEIGHT, POSITION, SHAPE, SKY, TINT = 0, slice(1, 3), slice(3, 6), slice(6, 9), s
 _OUTLIER_CHI2 = 25  # five sigma, where a pixel's weight is halved
 _MODEL_TOLERANCE = 0.1  # a pixel within this share of the model is never an outlier
 _TINT_SIGMA = 0.2  # stars' colours differ by about this much
-# The longest step, for which the model is still about linear: in details, in shape, and in height.
-_LONGEST_MOVE, _LARGEST_STRETCH, _LARGEST_GROWTH = 0.4, 0.3, 0.7
+# The longest step, for which the model is still about linear: in details, shape and lost height.
+_LONGEST_MOVE, _LARGEST_STRETCH, _LARGEST_FADING = 0.4, 0.3, 0.7
 _SIZE_RANGE, _MOST_ELLIPTICITY = (np.log(0.4), np.log(6)), np.log(8) / 2
 _SETTLED_CHI2, _SETTLED_CHANGE = 0.2, 2e-3  # a step is small by either
 _OVERLAP = 0.05  # a source with this share of other light must wait for its neighbours to settle
@@ -194,7 +194,7 @@ def stepped(scene: Scene, sources: Sources, step: Array, overlap: Array) -> Sour
         [
             np.hypot(*(step[:, POSITION] / height).T) / longest,
             np.abs(step[:, SHAPE] / height).max(axis=1) / _LARGEST_STRETCH,
-            -step[:, HEIGHT] / height[:, 0] / _LARGEST_GROWTH,
+            -step[:, HEIGHT] / height[:, 0] / _LARGEST_FADING,
             1 + overlap / 2,
         ]
     )

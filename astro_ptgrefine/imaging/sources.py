@@ -47,8 +47,9 @@ def gather_sources(
     threshold: float | None,
     options: RefineOptions,
 ) -> FrameSources:
-    for frame in frames if options["distortion"] is not None else []:
-        if frame.has_spectral_axis and not frame.problem:
+    fits_distortion = options["distortion"] is not None
+    for frame in frames:
+        if fits_distortion and frame.has_spectral_axis and not frame.problem:
             raise ValueError(
                 f"The WCS of {frame.name} cannot carry SIP distortion: it has more than two axes. "
                 "Leave out distortion, or give an image of its combined planes."
