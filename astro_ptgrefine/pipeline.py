@@ -1,15 +1,17 @@
 """The steps of a refinement, in order."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from .core.arrays import Reference
+from .core.arrays import Mask, Reference
 from .core.sphere import Array
-from .core.survey import default_search_radius
+from .core.survey import Survey, default_search_radius
 from .core.tasks import run_tasks
 from .engine.loop import refine_mosaics
 from .engine.mosaics import batches, split
+from .engine.outcome import FrameOutcome, Outcome, Verdict
 from .engine.prepare import canonical
 from .exceptions import PtgrefineWarning
 from .inputs.frames import Observations
@@ -51,17 +53,7 @@ def run(
         reference = fetched(observations, reference, settings.search_radius)
     survey = canonical(make_survey(options, observations, reference), options["brightest"])
     mosaics = split(survey)
-    done = run_tasks(
-        refine_mosaics,
-        batches(mosaics),
-        executor=options["executor"],
-        progress=options["progress"],
-        label="Refining",
-    )
-    outcomes = [outcome for batch in done for outcome in batch]
-
-    found = tables.all_frames(len(observations.frames), outcomes)
-    wcs = corrected_wcs(observations.wcs, found, outcomes, settings.distortion)
+    outcomes, found, wcs, held_back = _solved(observations, mosaics, options)
     diagnoses = {index: one for outcome in outcomes for index, one in outcome.diagnoses.items()}
     frames = tables.frame_table(observations.frames, found, diagnoses, settings)
     matches = tables.match_table(outcomes)
@@ -81,8 +73,54 @@ def run(
     return _leading_to_its_errors(result, observations.frames.epoch), [
         *about_anchors(result),
         *warn.about_reference(survey, mosaics, found),
-        *warn.about_pattern(found, settings),
+        *warn.about_pattern(found, settings, held_back),
     ]
+
+
+def _solved(
+    observations: Observations, mosaics: list[Survey], options: RefineOptions
+) -> tuple[list[Outcome], FrameOutcome, list[Any], Mask]:
+    """The outcomes, their frames in input order, the new WCS, and the frames that were held back.
+
+    Those are frames whose WCS cannot take the model that was chosen. Their mosaics are solved
+    again with less, which is cheaper than asking every WCS of every run what it can take.
+    """
+    outcomes, held_back = _outcomes(mosaics, options), np.zeros(len(observations.wcs), bool)
+    mosaics = list(mosaics)
+    while True:
+        found = tables.all_frames(held_back.size, outcomes)
+        wcs, failed = corrected_wcs(observations.wcs, found, outcomes)
+        failed[observations.cubes] |= found.degree[observations.cubes] > 1
+        plainer = {
+            i: _plainer(mosaic, observations, failed & (found.degree > 1))
+            for i, mosaic in enumerate(mosaics)
+            if mosaic.settings.chooses_model and failed[mosaic.options.index].any()
+        }
+        if not plainer:
+            found.verdict[failed] = Verdict.INEXPRESSIBLE
+            return outcomes, found, wcs, held_back
+        held_back |= failed
+        for i, outcome in zip(plainer, _outcomes(list(plainer.values()), options), strict=True):
+            mosaics[i], outcomes[i] = plainer[i], outcome
+
+
+def _outcomes(mosaics: list[Survey], options: RefineOptions) -> list[Outcome]:
+    executor, progress = options["executor"], options["progress"]
+    done = run_tasks(
+        refine_mosaics, batches(mosaics), executor=executor, progress=progress, label="Refining"
+    )
+    return [outcome for batch in done for outcome in batch]
+
+
+def _plainer(mosaic: Survey, observations: Observations, too_curved: Mask) -> Survey:
+    """With no polynomial for the frames that cannot take one; or if that is not all, no choice."""
+    index, most = mosaic.options.index, mosaic.options.most_degree
+    if mosaic.settings.distortion is not None or not too_curved[index].any():
+        return replace(mosaic, settings=replace(mosaic.settings, chooses_model=False))
+    is_stiff = too_curved[index] | np.isin(index, observations.cubes)
+    is_stiff |= [observations.wcs[i].why_not_sip() is not None for i in index]
+    most = np.where(is_stiff, np.minimum(most, 1), most)
+    return replace(mosaic, options=replace(mosaic.options, most_degree=most))
 
 
 def _leading_to_its_errors(result: Refinement, epoch: Array) -> Refinement:

@@ -51,16 +51,19 @@ def refine_pointing(
         Reference stars, or a name for `fetch_reference`, such as ``"gaia"`` or ``"2mass"``. An
         image with a good WCS, in any form that `refine_images` takes, gives its stars. Without a
         reference, the frames are aligned to each other.
-    fit : {"rigid", "shift", "similarity", "affine"}
-        The correction of each frame or group: a shift and a twist; the shift alone; a scale as
-        well; or a scale and skew as well.
+    fit : {"auto", "shift", "rigid", "similarity", "affine"}
+        The correction of each frame or group. ``"auto"`` starts rigid, and adds the scale, skew,
+        places of chips and distortion that the data support; see :doc:`/distortion`. The others
+        are a shift; a twist as well; a scale as well; and a skew as well.
     distortion : int, optional
-        The degree, 2 to 5, of a polynomial fitted for each detector and written as SIP.
+        The degree, 2 to 5, of a polynomial fitted for each detector and written as SIP, in place
+        of one that is chosen.
     groups : sequence, optional
         A label for each frame. Frames with one label, the chips of an exposure, move as one.
     detectors : sequence, optional
-        A label for each frame. Frames with one label share their ``distortion``. By default
-        these are the frames of equal size and scale that hold the same place in their groups.
+        A label for each frame. Frames with one label share their distortion, unless it is
+        chosen and found to differ. By default these are the frames of equal size and scale that
+        hold the same place in their groups.
     anchor : int or sequence of int, optional
         Without a reference, the frames that are held fixed. By default, the best-connected one;
         also, with a warning, if those that are given cannot be aligned to any other.
@@ -94,6 +97,7 @@ def refine_pointing(
         must share a flux scale; the reference is scaled to each frame.
     robust : bool
         If `False`, take the matches, errors and priors as given: plain least squares.
+        ``fit="auto"`` is then rigid.
     executor : `concurrent.futures.Executor` or ``distributed.Client``, optional
         Runs the separate mosaics of a large survey side by side.
     progress : bool
@@ -113,7 +117,7 @@ def refine_pointing(
     ReferenceWarning
         Some frames could not be tied to the reference, or its motions could not be applied.
     ResidualPatternWarning
-        The frames need a model with more terms.
+        The model does not fit some frames.
 
     Notes
     -----

@@ -119,16 +119,16 @@ def add_refinement_arguments(parser: argparse.ArgumentParser) -> argparse._Argum
     group = parser.add_argument_group("refinement (an ANGLE has a unit, such as 2arcsec)")
     group.add_argument(
         "--fit",
-        choices=["shift", "rigid", "similarity", "affine"],
-        help="what may change in each frame: position; and twist (rigid, the default); "
-        "and scale; and skew",
+        choices=["auto", "shift", "rigid", "similarity", "affine"],
+        help="what may change in each frame: what the data support (auto, the default); position; "
+        "and twist; and scale; and skew",
     )
     group.add_argument(
         "--distortion",
         type=int,
         choices=range(2, 6),
         metavar="N",
-        help="also fit one polynomial of degree N (2 to 5) for each detector, written as SIP",
+        help="fit one polynomial of degree N (2 to 5) for each detector (default: as --fit says)",
     )
     for flag, meaning in [
         ("--search-radius", "the largest pointing error to look for (default: a quarter frame)"),

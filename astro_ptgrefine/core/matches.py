@@ -67,5 +67,13 @@ class Links(Rows):
     scatter: Array  # the variance per axis of the pair's offset, beyond that of its errors
 
     @classmethod
+    def within(cls, matches: Matches, variance: Array | None = None) -> Self:
+        """From each row of a star to the next, with the scatter of a (sources,) variance."""
+        row = np.flatnonzero(matches.star[1:] == matches.star[:-1])
+        first, second = matches.source[row], matches.source[row + 1]
+        scatter = np.zeros(row.size) if variance is None else variance[first] + variance[second]
+        return cls(first, second, scatter)
+
+    @classmethod
     def joined(cls, parts: Sequence[Self] = ()) -> Self:
         return cls.stacked([cls(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0)), *parts])

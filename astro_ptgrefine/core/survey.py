@@ -15,6 +15,11 @@ from .sphere import Array, normalized
 # and two skews. Each fit uses the first few.
 TERMS = {"shift": 2, "rigid": 3, "similarity": 4, "affine": 6}
 TWIST, SCALE = 2, 3
+# The parts of a detector's polynomial, with the order of each. The first two are its place in its
+# camera.
+PARTS = {"shift": 0, "twist": 1, "scale": 1, "skew": 1, "2": 2, "3": 3, "4": 4, "5": 5}
+PART_ORDER = np.array(list(PARTS.values()))
+HIGHEST_DEGREE = 5
 
 _SEARCH_SHARE = 0.37  # of a frame's side: a quarter along both axes at once, and a little more
 _WIDEST_SEARCH = 0.3  # radians, beyond which the search's flat sky fails
@@ -31,6 +36,7 @@ class Settings:
     reference_only: bool = False
     flux_tolerance: float | None = None
     robust: bool = True
+    chooses_model: bool = False  # whether the data may call for more terms than those above
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,10 @@ class FrameOptions(Rows):
     prior: Array  # (n, 3): sigma east, north and in twist; NaN where none was given
     is_anchor: Mask
     observer: Array  # (n, 3): in au from the barycentre; NaN for a frame that has no date
+    most_degree: Index  # of a polynomial that may be chosen for it; -1 for none at all
+    # (n, parts): the prior sigma in pixels of its detector's coefficients, zero for the parts that
+    # are left out. NaN unless the polynomial was chosen from the data.
+    part_width: Array
 
 
 @dataclass(frozen=True)
@@ -73,6 +83,10 @@ class Survey:
         if self.settings.search_radius is not None:
             return np.full(len(self.frames), self.settings.search_radius)
         return default_search_radius(self.frames)
+
+    @property
+    def has_chosen_polynomial(self) -> bool:
+        return bool(np.isfinite(self.options.part_width[:1]).any())
 
     def group_maximum(self, values: Array) -> Array:
         """The largest known value among each group's frames, or NaN."""

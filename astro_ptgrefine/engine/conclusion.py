@@ -51,10 +51,12 @@ def conclude(
     allowance = allowance_for(problem, state, pattern.whole, is_anchor)
     covariance = frame_covariance(state, free_anchor, allowance)
     variance = np.maximum(np.einsum("fii->fi", covariance.blocks), 0)
+    parts = frames.parts
     if model.distortion:
-        _check_distortion(problem, state, refined)
-    else:
-        variance[is_anchor] = 0
+        parts = (model.distortion.width > 0)[model.distortion.detector] & refined[:, None]
+        if not survey.has_chosen_polynomial:
+            _check_distortion(problem, state, refined)
+    variance[is_anchor & ~parts.any(axis=1)] = 0
 
     is_kept = refined[problem.source_frame[state.matches.source[state.matches.first]]]
     rows = is_kept[state.matches.star]
@@ -69,7 +71,9 @@ def conclude(
         centre=model.frame_centres,
         up=model.place(np.arange(group.size), above, above_vector) - model.frame_centres,
         variance=variance,
+        n_fitted=settings.n_terms * refined,
         n_terms=_supported_terms(problem, state)[group],
+        parts=parts,
         pattern=np.sqrt(np.column_stack(pattern)) * refined[:, None],
         misses_reference=misses_reference[group] & refined,
         converged=state.converged | ~refined,
@@ -88,15 +92,11 @@ def conclude(
 def _n_unknowns(problem: Problem, state: State, verdict: Index) -> int:
     """Of the refined groups. Under learned priors, a term counts as far as its stars fix it."""
     assert state.solution
-    settings, distortion, refined = (
-        problem.survey.settings,
-        state.model.distortion,
-        is_refined(verdict),
-    )
+    settings, refined = problem.survey.settings, is_refined(verdict)
     n_terms = settings.n_terms * int((refined & (verdict != Verdict.ANCHOR)).sum())
     if settings.robust and not state.priors.is_given.any():
         n_terms = round(state.solution.fitted_terms[refined].sum())
-    return n_terms + (int((~distortion.held).sum()) if distortion else 0)
+    return n_terms + state.model.n_free_coefficients
 
 
 def _check_distortion(problem: Problem, state: State, refined: Mask) -> None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Index, Mask
+from ..core.ellipses import mean_variance
 from ..core.matches import Links, Matches
 from ..core.segments import total
 from ..core.sphere import ARCSEC, Array, dot
@@ -17,19 +18,23 @@ from .audit.belief import Audit, audit
 from .audit.diagnosis import diagnose
 from .audit.plan import Plan, next_plan
 from .audit.verdicts import verdicts
+from .choice.choose import choose, with_stated_reference, with_unseen_places
+from .choice.form import Form
+from .choice.signs import shows_signs
 from .conclusion import UnconstrainedError, conclude
 from .match.rematch import expose_fixed_sources, rematch
 from .outcome import Diagnosis, FrameOutcome, Outcome, Verdict
 from .problem import Problem
 from .search.find import find_links
 from .solve.anchors import choose_anchors, hold_anchors
+from .solve.model import Model
 from .solve.robust import add_links, agreeing, solve_robustly
 from .solve.steps import SETTLED, settle, solve, tolerance
 from .state import TIED, State, initial_state
 
 log = logging.getLogger(__name__)
 
-_MOST_ROUNDS = 20
+_MOST_ROUNDS, _MOST_CHOICES = 20, 8
 _EDGE_SHARE = 0.01  # of the matches, which may come and go at the edge of the gate for ever
 _CYCLE_CHANGE = 1.0  # sigma: matches that come round again are stable if they differ by less
 # Matching again would find the same stars if the solve has moved them by under this chi-square on
@@ -70,38 +75,86 @@ def refine_mosaic(survey: Survey) -> Outcome:
         survey.options.index.min(),
         *sizes,
     )
-    found = align(survey)
-    if not (tried := chips.to_try_alone(found.problem, found.state)).any():
+    found, review = best_alignment(survey, Links.joined())
+    leaves = review.leaves
+    if not (leaves.any() or review.misled):
         return finish(found)
-    log.debug("solving %d chips by themselves", tried.sum())
-    free = align(chips.set_free(survey, tried))
-    distance = chips.disagreement(survey.options.group, free.problem, free.state)
-    locks_alone = free.state.is_locked[free.problem.survey.options.group]
-    leaves = (distance > 0) | tried & chips.should_have_matched(
-        found.problem, found.state, locks_alone
-    )
-    # Chips that agree with each other, but not with the solution for their group, start it anew.
-    misled = (chips.matches_better_alone(found[:2], free[:2]) & ~leaves).any()
-    if not (leaves.any() or misled):
-        return finish(found)
-    links = chips.links_without(free.problem, free.state, leaves) if misled else Links.joined()
-    del free, found
+    del found
 
     log.debug("solving again, without %d chips that disagree with their groups", leaves.sum())
-    outcome = finish(align(chips.set_free(survey, leaves, emptied=True), links))
+    links = chips.links_without(survey, review) if review.misled else Links.joined()
+    rest = chips.set_free(survey, leaves, emptied=True)
+    chooses = survey.settings.chooses_model
+    outcome = finish(best_alignment(rest, links)[0] if chooses else align(rest, links))
     verdict = np.where(leaves, Verdict.LEAVES_GROUP, outcome.frames.verdict)
-    index, distance = survey.options.index[leaves].tolist(), np.where(distance, distance, np.nan)
-    diagnoses = {i: Diagnosis(distance=d) for i, d in zip(index, distance[leaves], strict=True)}
+    index, distance = survey.options.index[leaves].tolist(), review.distance[leaves]
+    diagnoses = {i: Diagnosis(distance=d) for i, d in zip(index, distance, strict=True)}
     frames = replace(outcome.frames, verdict=verdict, n_sources=survey.counts)
     return replace(outcome, frames=frames, diagnoses=outcome.diagnoses | diagnoses)
 
 
-def align(survey: Survey, links: Links | None = None) -> Alignment:
-    """Iterate, from any links given, and audit. After an objection, restart from what is left."""
+def best_alignment(survey: Survey, links: Links) -> tuple[Alignment, chips.Review]:
+    """Under the model that was asked for, or else the one that the data support."""
+    found = align(survey, links)
+    review = review_chips(found)
+    if not survey.settings.chooses_model:
+        return found, review
+    start = found.state
+    if review.blames_the_camera(survey):
+        # Only the chips that were solved alone have found all their stars.
+        assert review.alone
+        start = replace(start, noise=review.alone.noise)
+        start = start.with_matches(found.problem, review.alone.matches)
+    elif not shows_signs(found.problem, start):
+        return found, review
+    chosen = with_chosen_model(found, start)
+    if chosen is found and (trusting := with_stated_reference(found.problem, start)):
+        chosen = with_chosen_model(found, trusting)
+    if chosen is found:
+        return found, review
+    # A model that has bent towards one stray chip may lose others with it.
+    second = review_chips(chosen)
+    return chosen, review if 0 < review.leaves.sum() <= second.leaves.sum() else second
+
+
+def with_chosen_model(rigid: Alignment, start: State) -> Alignment:
+    """Choose a form from the matches, and match again under that form, until it stays the same."""
+    survey, found, state = rigid.problem.survey, rigid, start
+    form = first = Form.first(survey)
+    for _ in range(_MOST_CHOICES):
+        try:
+            new, fit = choose(survey, found.problem, state, form)
+            if new.is_like(first):
+                return rigid
+            if new is form:
+                break
+            chosen = with_unseen_places(new, found.problem, state).applied_to(survey)
+            misfit = fit.noise**2 * mean_variance(state.noise.ellipse)
+            tried = align(chosen, Links.within(state.matches, misfit), fit.model)
+        except np.linalg.LinAlgError:
+            log.debug("a fuller model cannot be solved", exc_info=True)
+            break
+        if tried.state.solution is None:
+            break
+        form, found, state = new, tried, tried.state
+    return found
+
+
+def review_chips(found: Alignment) -> chips.Review:
+    """Solve the chips of groups by themselves, and compare."""
+    survey = found.problem.survey
+    if not (tried := chips.to_try_alone(found.problem, found.state)).any():
+        return chips.Review(tried, np.full(tried.size, np.nan), misled=False, alone=None)
+    log.debug("solving %d chips by themselves", tried.sum())
+    return chips.compare(found[:2], align(chips.set_free(survey, tried))[:2], tried)
+
+
+def align(survey: Survey, links: Links | None = None, model: Model | None = None) -> Alignment:
+    """Iterate from any links and model given; audit; after an objection, restart from the rest."""
     problem = Problem(survey)
-    plan = replace(Plan.first(problem), links=links or Links.joined())
+    plan = replace(Plan.first(problem), links=links or Links.joined(), model=model)
     if survey.matches is not None:
-        state = solve_given(problem, survey.matches)
+        state = solve_given(problem, survey.matches, model)
         return Alignment(problem, state, plan, np.zeros(survey.n_groups, bool))
     while True:
         state = iterate(problem, plan)
@@ -119,7 +172,7 @@ def iterate(problem: Problem, plan: Plan) -> State:
     A search is costly for frames that never lock. So it runs only when sets have just been joined,
     and once more when the priors and errors have settled.
     """
-    state = expose_fixed_sources(problem, initial_state(problem))
+    state = expose_fixed_sources(problem, initial_state(problem, plan.model))
     links = plan.links if len(plan.links) else find_links(problem, state, plan.distrusted)
     fewest_sets, was_stable, earlier = state.n_loose_sets, False, list[int]()
     for number in range(1, _MOST_ROUNDS + 1):
@@ -168,9 +221,9 @@ def _fingerprint(matches: Matches) -> int:
     return zlib.crc32(matches.source.tobytes())
 
 
-def solve_given(problem: Problem, given: Matches) -> State:
+def solve_given(problem: Problem, given: Matches, model: Model | None = None) -> State:
     """Solve with the user's matches, without those that contradict the rest unless not robust."""
-    state = initial_state(problem).with_matches(problem, given)
+    state = initial_state(problem, model).with_matches(problem, given)
     if len(given) and problem.survey.settings.robust:
         state = settle(problem, solve_robustly(problem, state, np.zeros(len(state.vectors))))
         if len(state.matches):

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.arrays import Index, Mask, Rows
 from ..core.sphere import Array
+from ..core.survey import PART_ORDER, PARTS, TERMS
 from .solve.model import Model
 from .solve.uncertainty import Covariance
 
@@ -72,7 +73,9 @@ class FrameOutcome(Rows):
     centre: Array  # (n, 3)
     up: Array  # (n, 3): the direction of the y axis at the centre
     variance: Array  # (n, 3): east, north and in twist
-    n_terms: Index  # that its matches support
+    n_fitted: Index  # the terms that its group was given
+    n_terms: Index  # of those, how many its matches support
+    parts: Mask  # (n, parts): those of its detector's polynomial that were fitted
     n_sources: Index
     n_relative: Index
     n_absolute: Index
@@ -82,6 +85,19 @@ class FrameOutcome(Rows):
     pattern: Array  # (n, 2): the rms of the residual pattern, and of its curved part
     misses_reference: Mask  # it is tied through other frames, though it has reference stars
     converged: Mask
+
+    @property
+    def degree(self) -> Index:
+        """Of each frame's correction: 0 for a rotation alone, and 1 for any other linear map."""
+        of_detector = (self.parts * np.maximum(PART_ORDER, 1)).max(axis=1)
+        return np.maximum(of_detector, self.n_fitted > TERMS["rigid"])
+
+    @property
+    def moves(self) -> Mask:
+        """An anchor keeps its WCS, unless its detector has a polynomial."""
+        return is_refined(self.verdict) & (
+            (self.verdict != Verdict.ANCHOR) | self.parts.any(axis=1)
+        )
 
     @classmethod
     def left_alone(cls, index: Index, verdict: Verdict) -> Self:
@@ -96,7 +112,9 @@ class FrameOutcome(Rows):
             centre=unknown(3),
             up=unknown(3),
             variance=unknown(3),
+            n_fitted=np.zeros_like(index),
             n_terms=np.zeros_like(index),
+            parts=np.zeros((index.size, len(PARTS)), bool),
             n_sources=np.zeros_like(index),
             n_relative=np.zeros_like(index),
             n_absolute=np.zeros_like(index),

@@ -71,10 +71,10 @@ class State:
         return major_variance(self.noise.ellipse) + more
 
 
-def initial_state(problem: Problem) -> State:
-    """Every frame where its input WCS puts it, with nothing matched."""
+def initial_state(problem: Problem, start: Model | None = None) -> State:
+    """Every frame where its input WCS puts it, or else ``start`` does, with nothing matched."""
     priors, motions = initial_priors(problem), problem.motions
-    return State(
+    state = State(
         initial_model(problem.survey),
         problem.input_vectors,
         priors,
@@ -84,6 +84,7 @@ def initial_state(problem: Problem) -> State:
         np.zeros(problem.n_detections, bool),
         initial_populations(motions, problem.survey.frames.centre) if motions.are_fitted else None,
     )
+    return state.with_model(problem, state.model.starting_from(start)) if start else state
 
 
 def _label_sets(problem: Problem, matches: Matches) -> Index:

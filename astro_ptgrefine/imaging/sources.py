@@ -118,7 +118,10 @@ def observe(
         names=[frame.name for frame in frames],
         canonical=found.extracted,
     )
-    return replace(observations, detections=_outside_masks(observations.detections, frames))
+    cubes = [i for i, frame in enumerate(frames) if frame.has_spectral_axis]
+    return replace(
+        observations, detections=_outside_masks(observations.detections, frames), cubes=cubes
+    )
 
 
 def _outside_masks(detections: Detections, frames: list[ImageFrame]) -> Detections:

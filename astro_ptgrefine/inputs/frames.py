@@ -1,7 +1,7 @@
 """Source tables and their WCS, projected onto the sky."""
 
 from collections.abc import Container, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ class Observations:
     tables: list[Table]
     frames: Frames
     detections: Detections
+    cubes: list[int] = field(default_factory=list)  # frames whose files have no room for SIP
 
     def pixels_of(self, frame: Any, row: Any) -> Array:
         """The pixel positions of some rows. NaN for frame -1."""

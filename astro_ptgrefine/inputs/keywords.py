@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 
 
 class MatchOptions(TypedDict, total=False):
-    fit: Literal["rigid", "shift", "similarity", "affine"]
+    fit: Literal["auto", "rigid", "shift", "similarity", "affine"]
     distortion: int | None
     groups: Labels | None
     detectors: Labels | None
@@ -45,7 +45,7 @@ class RefineOptions(MatchOptions, total=False):
 
 # Every other option is None unless it is given.
 _DEFAULTS: RefineOptions = {
-    "fit": "rigid",
+    "fit": "auto",
     "reference_only": False,
     "robust": True,
     "progress": True,

@@ -8,13 +8,15 @@ import numpy as np
 
 from ..core.arrays import Reference
 from ..core.sphere import Array
-from ..core.survey import TERMS, FrameOptions, Settings, Survey
+from ..core.survey import HIGHEST_DEGREE, PARTS, TERMS, FrameOptions, Settings, Survey
 from .detectors import guess_detectors
 from .frames import Observations
 from .keywords import RefineOptions
 from .matches import read_matches
 from .observers import given_observers, read_observers
 from .options import anchor_list, label_codes, per_frame, to_radians
+
+FITS = (*TERMS, "auto")
 
 
 def check_options(options: RefineOptions, n_frames: int, *, absolute: bool) -> None:
@@ -37,9 +39,9 @@ def check_options(options: RefineOptions, n_frames: int, *, absolute: bool) -> N
 
 
 def read_settings(options: RefineOptions, *, absolute: bool) -> Settings:
-    if (fit := options["fit"]) not in TERMS:
-        raise ValueError(f"fit must be one of {', '.join(map(repr, TERMS))}; got {fit!r}.")
-    _require_whole(options["distortion"], "distortion", 2, 5)
+    if (fit := options["fit"]) not in FITS:
+        raise ValueError(f"fit must be one of {', '.join(map(repr, FITS))}; got {fit!r}.")
+    _require_whole(options["distortion"], "distortion", 2, HIGHEST_DEGREE)
     radius = None
     if (given := options["search_radius"]) is not None:
         radii = to_radians(given, "search_radius")
@@ -47,13 +49,14 @@ def read_settings(options: RefineOptions, *, absolute: bool) -> Settings:
             raise ValueError(f"search_radius must be one angle under 20 degrees; got {given}.")
         radius = radii.item()
     return Settings(
-        TERMS[fit],
+        TERMS["rigid" if fit == "auto" else fit],
         options["distortion"],
         radius,
         absolute,
         options["reference_only"],
         _fraction(options["flux_tolerance"]),
         options["robust"],
+        chooses_model=fit == "auto" and options["robust"],
     )
 
 
@@ -63,7 +66,8 @@ def make_survey(
     frames, detections, n = observations.frames, observations.detections, len(observations.wcs)
     index = np.arange(n)
     group = index if options["groups"] is None else label_codes(options["groups"], n, "groups")
-    if options["distortion"] is None:
+    settings = read_settings(options, absolute=reference is not None)
+    if settings.distortion is None and not settings.chooses_model:
         detector = np.zeros(n, np.intp)
     elif options["detectors"] is None:
         detector = guess_detectors(frames, group)
@@ -74,12 +78,15 @@ def make_survey(
     if options["matches"] is not None:
         matches = read_matches(options["matches"], detections, n, reference)
     observer = read_observers(options["observer"], observations)
+    prior, not_chosen = _read_prior(options, n), np.full((n, len(PARTS)), np.nan)
+    # A frame that is held fixed gets no polynomial that the user did not ask for.
+    most_degree = np.where(np.isin(group, group[is_anchor]), -1, HIGHEST_DEGREE)
     return Survey(
         frames,
-        FrameOptions(index, group, detector, _read_prior(options, n), is_anchor, observer),
+        FrameOptions(index, group, detector, prior, is_anchor, observer, most_degree, not_chosen),
         detections,
         Reference.empty() if reference is None else reference,
-        read_settings(options, absolute=reference is not None),
+        settings,
         matches,
     )
 

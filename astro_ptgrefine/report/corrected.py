@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.outcome import FrameOutcome, Outcome, Verdict, is_refined
+from ..core.arrays import Mask
+from ..engine.outcome import FrameOutcome, Outcome
 from ..engine.solve.distortion import frame_grid
 from ..wcs.adapters import FrameWCS, rotate_all
 
@@ -12,23 +13,25 @@ _GRID = 11  # points along each side of a frame: enough to fit a polynomial of d
 
 
 def corrected_wcs(
-    adapters: list[FrameWCS], found: FrameOutcome, outcomes: list[Outcome], degree: int | None
-) -> list[Any]:
-    """A frame whose WCS cannot take its correction gets that verdict in ``found``."""
-    moves = is_refined(found.verdict) & ((found.verdict != Verdict.ANCHOR) | (degree is not None))
+    adapters: list[FrameWCS], found: FrameOutcome, outcomes: list[Outcome]
+) -> tuple[list[Any], Mask]:
+    """A WCS for every frame; and which could not take their corrections, and so are copies."""
+    moves, degree = found.moves, found.degree
     new: dict[int, Any] = {}
+    failed = np.zeros(len(found), bool)
     for outcome in outcomes:
         if outcome.model is None:
             continue
         grid = frame_grid(outcome.model.frames, _GRID)
-        for frame in np.flatnonzero(moves[outcome.frames.index]):
+        for frame in np.flatnonzero((moves & (degree > 0))[outcome.frames.index]):
             index, pixel = outcome.frames.index[frame], grid[frame]
             vector = adapters[index].to_icrs(*pixel.T)
             vector = outcome.model.place(np.full(len(pixel), frame), pixel, vector)
+            curved = int(degree[index]) if degree[index] > 1 else None
             try:
-                new[index] = adapters[index].reshaped(pixel[:, 0], pixel[:, 1], vector, degree)
+                new[index] = adapters[index].reshaped(pixel[:, 0], pixel[:, 1], vector, curved)
             except ValueError:
-                moves[index], found.verdict[index] = False, Verdict.INEXPRESSIBLE
-    rest = [i for i in np.flatnonzero(moves).tolist() if i not in new]
+                failed[index] = True
+    rest = np.flatnonzero(moves & (degree == 0)).tolist()
     new |= zip(rest, rotate_all([adapters[i] for i in rest], found.rotation[rest]), strict=True)
-    return [new[i] if i in new else adapter.copy() for i, adapter in enumerate(adapters)]
+    return [new[i] if i in new else adapter.copy() for i, adapter in enumerate(adapters)], failed

@@ -5,9 +5,8 @@ import numpy as np
 from ..core.survey import TERMS, Settings
 from ..engine.outcome import Diagnosis, FrameOutcome, Misplacement, Verdict, is_refined
 from ..engine.solve.priors import SCALE_RANGE
+from .models import FIT_NAMES
 from .numbers import angle, counted, degrees, plain
-
-FIT_NAMES = {n_terms: name for name, n_terms in TERMS.items()}
 
 _FEW_STARS = 5  # with no more than these on one side, a true overlap often fails to lock
 _MARGIN = 1.3  # on a measured offset, for the search radius that is advised
@@ -56,7 +55,7 @@ def statuses(
     for i in np.flatnonzero(~is_refined(frames.verdict)).tolist():
         words[i] = _reason(Verdict(frames.verdict[i]), diagnoses.get(i, Diagnosis()), settings)
     is_plain = frames.verdict == (Verdict.TIED if settings.absolute else Verdict.RELATIVE)
-    is_plain &= (frames.n_terms == settings.n_terms) & (frames.pattern[:, 0] == 0)
+    is_plain &= (frames.n_terms == frames.n_fitted) & (frames.pattern[:, 0] == 0)
     is_plain &= (frames.n_relative + frames.n_absolute > 0) & ~frames.misses_reference
     for i in np.flatnonzero(is_refined(frames.verdict) & ~(is_plain & frames.converged)).tolist():
         if remarks := _remarks(frames, i, settings):
@@ -89,8 +88,8 @@ def _remarks(frames: FrameOutcome, i: int, settings: Settings) -> list[str]:
             remarks.append("tied to other frames only, as too few reference stars lie on them")
         if frames.misses_reference[i]:
             remarks.append("tied through other frames, as it does not show its reference stars")
-        if frames.n_terms[i] < settings.n_terms:
-            wanted, got = FIT_NAMES[settings.n_terms], FIT_NAMES[frames.n_terms[i]]
+        if frames.n_terms[i] < frames.n_fitted[i]:
+            wanted, got = FIT_NAMES[frames.n_fitted[i]], FIT_NAMES[frames.n_terms[i]]
             remarks.append(f"too few stars for fit='{wanted}', so it falls back to '{got}'")
         if frames.pattern[i, 0]:
             remarks.append(f"a pattern of {angle(frames.pattern[i, 0])} remains")

@@ -9,7 +9,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-_MOST_REASONS = 4
+_MOST_REASONS, _MOST_MODELS = 4, 2
 _HTML_ROWS = 20
 _HTML_COLUMNS = "name status n_relative n_absolute shift_east shift_north ra_err dec_err rms_after"
 
@@ -22,6 +22,7 @@ def summary(frames: QTable, chi2: float, dof: int, converged: bool) -> str:
         error = np.hypot(done["ra_err"], done["dec_err"]) / np.sqrt(2)
         before, after = (_angle(np.nanmedian(done[f"rms_{when}"])) for when in ("before", "after"))
         lines += [
+            f"  model       {_models(done)}",
             f"  correction  median {_angle(np.median(shift))}, largest {_angle(shift.max())}",
             f"  error bar   median {_angle(np.median(error))}, largest {_angle(error.max())}",
             f"  residuals   {before} before, {after} after (median rms)",
@@ -53,6 +54,14 @@ def summary_html(frames: QTable, chi2: float, dof: int, converged: bool) -> str:
 def _row(tag: str, cells: list[Any]) -> str:
     words = (_angle(cell) if isinstance(cell, u.Quantity) else str(cell) for cell in cells)
     return "<tr>" + "".join(f"<{tag}>{escape(word)}</{tag}>" for word in words) + "</tr>"
+
+
+def _models(done: QTable) -> str:
+    counts = Counter(done["model"].tolist()).most_common()
+    if len(counts) == 1:
+        return str(counts[0][0])
+    words = [f"{name} ({count})" for name, count in counts[:_MOST_MODELS]]
+    return ", ".join(words + ["and others"] * (len(counts) > _MOST_MODELS))
 
 
 def _ties(done: QTable) -> str:

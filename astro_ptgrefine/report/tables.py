@@ -11,7 +11,8 @@ from ..core.segments import renumbered
 from ..core.sphere import ARCSEC, Array, dot, east_north, normalized, to_angles
 from ..core.survey import Settings
 from ..engine.outcome import Diagnosis, FrameOutcome, MatchOutcome, Outcome, Verdict, is_refined
-from .status import FIT_NAMES, statuses
+from .models import fit_names, model_names
+from .status import statuses
 
 FORMAT_VERSION = 1
 
@@ -36,6 +37,7 @@ _FRAME_COLUMNS = {
     "rms_before": "rms distance of its matched sources from their counterparts, by the input WCS",
     "rms_after": "the same, by the refined WCS",
     "error_scale": "the position errors in use over those that were given",
+    "model": "all that was fitted for it: the terms of its group, and those of its detector",
 }
 
 
@@ -59,7 +61,6 @@ def frame_table(
         up=np.where(refined[:, None], found.up, before.jacobian[:, 1]),
         variance=np.where(refined[:, None], found.variance, np.nan),
     )
-    moved = refined & ((found.verdict != Verdict.ANCHOR) | (settings.distortion is not None))
     mosaic = np.full(len(found), -1)
     mosaic[refined] = renumbered(found.mosaic[refined])
     east, north = east_north(found.centre)
@@ -73,16 +74,17 @@ def frame_table(
         statuses(found, diagnoses, settings),
         np.where(refined, np.where(found.verdict == Verdict.TIED, "reference", "frames"), ""),
         mosaic,
-        np.where(refined, [FIT_NAMES.get(n, "") for n in found.n_terms.tolist()], ""),
+        np.where(refined, fit_names(found, settings), ""),
         found.n_sources,
         found.n_relative,
         found.n_absolute,
         *(angle * u.deg for angle in (*to_angles(found.centre), pa)),
         *_arcsec(np.sqrt(found.variance)).T,
-        *(_arcsec(np.where(moved, angle, 0)) for angle in (*shift, twist)),
+        *(_arcsec(np.where(found.moves, angle, 0)) for angle in (*shift, twist)),
         _arcsec(found.rms_before),
         _arcsec(found.rms_after),
         found.error_scale,
+        np.where(refined, model_names(found), ""),
     ]
     table = QTable(columns, names=list(_FRAME_COLUMNS), meta={"format_version": FORMAT_VERSION})
     for name, description in _FRAME_COLUMNS.items():

@@ -6,8 +6,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from astropy.table import QTable
 
+from ..core.arrays import Mask
 from ..core.pairs import quick_tree
-from ..core.survey import TERMS, Settings, Survey
+from ..core.survey import HIGHEST_DEGREE, TERMS, Settings, Survey
 from ..engine.outcome import FrameOutcome, Verdict
 from ..exceptions import (
     InputWarning,
@@ -69,21 +70,44 @@ def _about_distance(survey: Survey) -> str:
     )
 
 
-def about_pattern(found: FrameOutcome, settings: Settings) -> Iterable[PtgrefineWarning]:
-    if not (affected := found.pattern[:, 0] > 0).any():
-        return
-    whole, curved = np.sqrt(np.mean(found.pattern[affected] ** 2, axis=0))
+def about_pattern(
+    found: FrameOutcome, settings: Settings, held_back: Mask
+) -> Iterable[PtgrefineWarning]:
+    """``held_back`` marks the frames whose WCS could not take the model that was chosen."""
+    words, affected = [], found.pattern[:, 0] > 0
+    if affected.any():
+        whole, curved = np.sqrt(np.mean(found.pattern[affected] ** 2, axis=0))
+        words.append(
+            f"The residuals of {affected.sum()} of {len(found)} frames have a pattern of "
+            f"{angle(whole)} that the model cannot fit; the error bars allow for it."
+        )
+    if held_back.any():
+        words.append(
+            f"The WCS of {held_back.sum()} of {len(found)} frames, such as frame "
+            f"{held_back.argmax()}, cannot carry the distortion that their stars show, so they got "
+            "a plainer model. Start from a TAN WCS with two axes, which can take SIP."
+        )
+    elif affected.any():
+        words.append(_advice_on_pattern(settings, curved / whole))
+    if words:
+        yield ResidualPatternWarning(" ".join(words))
+
+
+def _advice_on_pattern(settings: Settings, curved_share: float) -> str:
+    if settings.chooses_model:
+        if settings.distortion is not None:
+            return "Leave out distortion, so that it is chosen from the data."
+        return (
+            "No fuller model is safe with these stars. Give more of them, over the whole of each "
+            "frame, or a reference; and hold fixed only frames that have no distortion left."
+        )
     options = []
-    if settings.n_terms < TERMS["affine"] and curved < 0.9 * whole:
+    if settings.n_terms < TERMS["affine"] and curved_share < 0.9:
         options.append("fit='affine'")
-    if curved > 0.2 * whole or not options:
-        degree = 3 if settings.distortion is None else min(settings.distortion + 1, 5)
+    if curved_share > 0.2 or not options:
+        degree = 3 if settings.distortion is None else min(settings.distortion + 1, HIGHEST_DEGREE)
         options.append(f"distortion={degree}")
-    yield ResidualPatternWarning(
-        f"The residuals of {affected.sum()} of {len(found)} frames have a pattern of "
-        f"{angle(whole)} that the model cannot fit; the error bars allow for it. "
-        f"Try {' with '.join(options)}."
-    )
+    return f"Try fit='auto', or else {' with '.join(options)}."
 
 
 def about_frames(

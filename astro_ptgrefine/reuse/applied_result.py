@@ -20,6 +20,7 @@ _WHEN_LEFT_ALONE = {
     "tied_to": "",
     "mosaic": -1,
     "fit": "",
+    "model": "",
     "n_sources": 0,
     "n_relative": 0,
     "n_absolute": 0,

@@ -42,6 +42,10 @@ class FrameWCS(ABC):
         """A copy of the user's object, followed by a rotation of its own celestial frame."""
 
     @abstractmethod
+    def why_not_sip(self) -> str | None:
+        """None if this WCS can carry a polynomial distortion."""
+
+    @abstractmethod
     def require_sip(self) -> None:
         """Raise `ValueError` unless this WCS can carry SIP distortion."""
 

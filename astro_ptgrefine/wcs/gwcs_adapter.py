@@ -68,12 +68,14 @@ class GwcsAdapter(FrameWCS):
     def copy(self) -> Any:
         return copy.deepcopy(self.original)
 
+    def why_not_sip(self) -> str | None:
+        return "it is a gwcs whose transforms have units" if self._unit is u.deg else None
+
     def require_sip(self) -> None:
-        if self._unit is u.deg:
+        if reason := self.why_not_sip():
             raise ValueError(
-                f"The WCS of {self.name} cannot carry a distortion: it is a gwcs whose transforms "
-                "have units. Leave out distortion and try fit='affine', or start from "
-                "WCS(wcs.to_fits_sip()), which has SIP."
+                f"The WCS of {self.name} cannot carry a distortion: {reason}. Leave out distortion "
+                "and try fit='affine', or start from WCS(wcs.to_fits_sip()), which has SIP."
             )
 
     def rotated(self, matrix: Array) -> Any:

@@ -19,6 +19,7 @@ from .reading import card_value
 _CARDS = {
     "PTGRTIED": ("tied_to", "what the pointing is tied to"),
     "PTGRFIT": ("fit", "the model fitted"),
+    "PTGRMODL": ("model", ""),  # may be long
     "PTGRNREL": ("n_relative", "sources matched in other frames"),
     "PTGRNABS": ("n_absolute", "sources matched in the reference"),
     "PTGRERA": ("ra_err", "[arcsec] error of the centre, east"),
@@ -54,7 +55,7 @@ def record_cards(row: Any, meta: Mapping[str, Any]) -> dict[str, tuple[Any, str]
         if meta.get(item):
             cards[keyword] = (str(meta[item]).encode("unicode_escape").decode(), "")
     for keyword, (column, comment) in _CARDS.items():
-        if (value := _plain(row[column])) is not None:
+        if column in row.keys() and (value := _plain(row[column])) is not None:  # noqa: SIM118
             cards[keyword] = (value, comment)
     return cards
 

@@ -352,7 +352,7 @@ def test_a_chip_that_is_out_of_place_in_every_exposure(references, seed):
     for table in mosaic.catalogs[1::4]:
         table["x"] += 3
     with pytest.warns(NotRefinedWarning, match="9 of 36.*disagrees with its group"):
-        result = refine(mosaic, groups=mosaic.groups)
+        result = refine(mosaic, groups=mosaic.groups, fit="rigid")
     assert_right(mosaic, result, frames=mosaic.detectors != 1)
 
 

@@ -94,7 +94,7 @@ def test_a_chip_that_is_slightly_out_of_place_gets_a_larger_error(seed):
         reference_sigma=5 * u.mas,
     )
     mosaic.catalogs[1]["x"] += 0.025
-    result = refine(mosaic, groups=mosaic.groups)
+    result = refine(mosaic, groups=mosaic.groups, fit="rigid")
     assert result.frames["ra_err"][1] > 0.01 * u.arcsec
 
 

@@ -93,12 +93,12 @@ def test_tiny_stated_errors_with_a_pattern_that_the_model_lacks():
 
 @pytest.mark.filterwarnings("ignore::astro_ptgrefine.ResidualPatternWarning")
 @pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
-def test_real_hsc_chips_on_defaults(real_data):
+def test_real_hsc_chips_under_a_rigid_fit(real_data):
     paths = sorted(real_data.glob("hsc/*.fits"))
     gaia = np.loadtxt(real_data / "hsc/gaia_cat.dat")
     gaia = SkyCoord(*gaia[np.isfinite(gaia).all(axis=1)].T, unit="rad")
     tables, wcs = [Table.read(p) for p in paths], [WCS(fits.getheader(p)) for p in paths]
-    result = refine_pointing(tables, wcs, gaia)
+    result = refine_pointing(tables, wcs, gaia, fit="rigid")
     assert result.frames["refined"].all()
     for table, new in zip(tables, result.wcs, strict=True):
         apart = new.pixel_to_world(table["x"], table["y"]).match_to_catalog_sky(gaia)[1]
@@ -152,7 +152,7 @@ def test_the_log_tells_each_round(caplog):
 def test_shared_options_act_as_ordinary_keywords(function):
     parameters = inspect.signature(function).parameters
     assert parameters["search_radius"].kind is inspect.Parameter.KEYWORD_ONLY
-    assert (parameters["fit"].default, parameters["groups"].default) == ("rigid", None)
+    assert (parameters["fit"].default, parameters["groups"].default) == ("auto", None)
     assert ("robust" in parameters) == (function is not match_sources)
     with pytest.raises(TypeError, match="unexpected keyword argument 'radius'"):
         function([], [], radius=1)

@@ -125,7 +125,7 @@ def test_a_pattern_in_the_residuals_is_reported(fault, advice, references, seed)
     scene = {"seed": seed, "stars": 100, "references": references, "roll": 180 * u.deg}
     mosaic = simulate_mosaic(3, 3, **scene, **fault)
     with pytest.warns(ResidualPatternWarning, match=advice):
-        result = refine(mosaic)
+        result = refine(mosaic, fit="rigid")
     clean = refine(simulate_mosaic(3, 3, **scene))
     assert np.median(result.frames["ra_err"]) > 3 * np.median(clean.frames["ra_err"])
     if references:
@@ -136,6 +136,6 @@ def test_one_frame_with_the_wrong_scale(seed):
     mosaic = simulate_mosaic(4, 3, seed=seed)
     mosaic.wcs[5].wcs.cd *= 1.01
     with pytest.warns(ResidualPatternWarning, match="1 of 12"):
-        result = refine(mosaic)
+        result = refine(mosaic, fit="rigid")
     assert_right(mosaic, result, frames=np.arange(12) != 5)
     assert result.frames["ra_err"][5] > mosaic.errors(result.wcs)[5] / 4

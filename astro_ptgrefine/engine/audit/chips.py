@@ -1,11 +1,11 @@
 """Do the chips of a group agree? Each is also solved alone, to see where its own stars put it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...core.arrays import Index, Mask
-from ...core.matches import Links
+from ...core.matches import Links, Matches
 from ...core.pairs import quick_tree
 from ...core.segments import highest, ranges, total, where_highest
 from ...core.sphere import Array, dot, norm
@@ -23,6 +23,34 @@ _VAGUEST_LEADER = 3  # times the variance of the group's best chip
 _NEAREST_FRAMES = 4  # that are asked whether they cover a source
 _INNER_SHARE = 0.8  # of a frame's area: a circle this large lies nearly all within a square
 _NEXT_TO_NOTHING = 0.15  # of the matches that are expected
+
+
+@dataclass(frozen=True)
+class Review:
+    """What solving the chips by themselves has shown."""
+
+    leaves: Mask  # (frames,): those that disagree with their groups
+    distance: Array  # (frames,): by how much; NaN for one that matches nothing
+    misled: bool  # some agree with each other, but not with the solution for their group
+    alone: State | None  # that solution
+
+    def blames_the_camera(self, survey: Survey) -> bool:
+        """Whether most exposures have chips out of place, which is then no accident of one."""
+        has_chips = np.bincount(survey.options.group) > 1
+        is_split = survey.group_total(self.distance > 0) > 0
+        return self.misled or 2 * is_split.sum() > has_chips.sum()
+
+
+def compare(grouped: tuple[Problem, State], free: tuple[Problem, State], tried: Mask) -> Review:
+    """The solution with the user's groups, against that with the ``tried`` frames set free."""
+    distance = disagreement(grouped[0].survey.options.group, *free)
+    locks_alone = free[1].is_locked[free[0].survey.options.group]
+    leaves = (distance > 0) | tried & should_have_matched(*grouped, locks_alone)
+    together, alone = (_match_counts(*solved)[0] for solved in (grouped, free))
+    misled = bool(((alone >= 2 * together + ENOUGH_STARS) & ~leaves).any())
+    return Review(
+        leaves, np.where(distance, distance, np.nan), misled, replace(free[1], factored=None)
+    )
 
 
 def set_free(survey: Survey, chips: Mask, *, emptied: bool = False) -> Survey:
@@ -102,19 +130,14 @@ def _variance_at(state: State, group: Index, position: Array) -> Array:
     return np.minimum(*(state.model.variance_at(c, group, position) for c in covariances))
 
 
-def matches_better_alone(grouped: tuple[Problem, State], free: tuple[Problem, State]) -> Mask:
-    """(frames,): chips that find twice the stars by themselves that they find in their group."""
-    together, alone = (_match_counts(*solved)[0] for solved in (grouped, free))
-    return alone >= 2 * together + ENOUGH_STARS
-
-
-def links_without(problem: Problem, state: State, chips: Mask) -> Links:
-    """The matches as links, for a survey in which these chips have been emptied."""
-    stays = ~np.append(chips, False)[problem.source_frame]
-    matches = state.matches.keeping(stays[state.matches.source])
-    source = (np.cumsum(stays) - 1)[matches.source]
-    row = np.flatnonzero(matches.star[1:] == matches.star[:-1])
-    return Links(source[row], source[row + 1], np.zeros(row.size))
+def links_without(survey: Survey, review: Review) -> Links:
+    """The matches of the chips alone, for a survey in which those that leave have been emptied."""
+    assert review.alone
+    stays = np.append(~review.leaves[survey.detections.frame], np.ones(len(survey.reference), bool))
+    matches = review.alone.matches.keeping(stays[review.alone.matches.source])
+    return Links.within(
+        Matches(matches.star, (np.cumsum(stays, dtype=np.intp) - 1)[matches.source])
+    )
 
 
 def should_have_matched(problem: Problem, state: State, locks_alone: Mask) -> Mask:

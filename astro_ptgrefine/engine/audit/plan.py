@@ -1,6 +1,6 @@
 """What to do after an objection: the plan that the next attempt starts from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from ...core.matches import Links
 from ...core.sphere import Array
 from ..outcome import Verdict
 from ..problem import Problem
+from ..solve.model import Model
 from ..state import State
 from .belief import Audit, Objection
 from .bonds import strongest_tree
@@ -29,6 +30,7 @@ class Plan:
     doubt: Index  # (groups,): the Verdict that each gets if it stays unlocked, or 0
     distance: Array  # (groups,): to the rival that raised the doubt
     attempt: int = 0
+    model: Model | None = None  # to start from, in place of the input WCS
 
     @classmethod
     def first(cls, problem: Problem) -> Self:
@@ -65,6 +67,7 @@ def next_plan(problem: Problem, state: State, found: Audit, plan: Plan) -> Plan:
         np.select([misses, has_rival], [Verdict.MISSES_REFERENCE, Verdict.AMBIGUOUS], plan.doubt),
         np.where(has_rival, distance, plan.distance),
         plan.attempt + 1,
+        plan.model and replace(plan.model, terms=plan.model.terms * ~doubted[:, None]),
     )
 
 

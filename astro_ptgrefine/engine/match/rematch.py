@@ -14,6 +14,7 @@ from ..fixed_pattern import seen_to_move
 from ..motions import DRIFT
 from ..problem import Problem
 from ..solve.robust import agreeing
+from ..solve.uncertainty import position_variance
 from ..state import TIED, State
 from .association import Candidates, associate
 from .gates import fluxes_differ, is_sharp
@@ -60,8 +61,8 @@ def rematch(problem: Problem, state: State) -> tuple[State, bool]:
     frame, group, vector = survey.detections.frame[rows], group[rows], state.vectors.take(rows, 0)
     ellipse, flux = state.noise.ellipse.take(rows, 0), survey.detections.flux[rows]
     on_sky, local = (
-        state.model.variance_at(covariance, group, vector) + problem.rounding_variance[frame]
-        for covariance in (solution.covariance, solution.local_covariance)
+        variance + problem.rounding_variance[frame]
+        for variance in position_variance(problem, state, rows)
     )
     density = problem.detection_density
     crowding = np.maximum(density, problem.references_near / survey.frames.area)[frame]

@@ -7,7 +7,7 @@ import numpy as np
 from ...core.arrays import Index, Mask
 from ...core.segments import highest, total, where_highest
 from ...core.sphere import Array, dot
-from ...core.survey import TWIST
+from ...core.survey import SCALE, TWIST
 from ..problem import Problem
 from ..state import TIED, State
 
@@ -31,6 +31,8 @@ def allowance_for(problem: Problem, state: State, pattern: Array, is_anchor: Mas
     """``pattern`` is the variance of the pattern in each frame's residuals. Both are (frames,)."""
     survey, group_set = problem.survey, state.group_set
     settings, group = survey.settings, survey.options.group
+    if pattern.any() and (settings.n_terms > SCALE or state.model.distortion):
+        pattern = pattern * _extrapolation(problem, state)
     systematic = pattern + displacement_variance(problem, state)
     if survey.matches is None and not settings.absolute:
         # Whole pixels hide a small offset completely, and leave no residuals.
@@ -47,6 +49,22 @@ def allowance_for(problem: Problem, state: State, pattern: Array, is_anchor: Mas
     set_sigma = np.column_stack([radius, radius, problem.twist_range[group]]) / 2
     set_sigma *= floats[:, None] & np.isnan(survey.options.prior)
     return Allowance(state.priors.shared_covariance, own, pivot[group], set_sigma)
+
+
+def _extrapolation(problem: Problem, state: State) -> Array:
+    """(frames,): the factor on a curved pattern's variance, from a frame's stars to its middle.
+
+    It is d**4, for a middle that lies d times their rms spread from their mean.
+    """
+    frames, seen = problem.survey.frames, problem.survey.detections
+    source = np.flatnonzero(state.is_matched[: problem.n_detections])
+    frame, n = seen.frame[source], len(frames)
+    place = seen.pixel[source] - frames.bounds.mean(axis=1)[frame]
+    count = np.maximum(np.bincount(frame, minlength=n), 1)[:, None]
+    mean, square = (total(frame, place**power, n) / count for power in (1, 2))
+    # One more star, anywhere on the frame, keeps a few stars from seeming to have no spread.
+    spread2 = square - mean**2 + frames.size**2 / 12 / count
+    return np.maximum((mean**2 / spread2).sum(axis=1), 1) ** 2
 
 
 def _unseen_twist_variance(problem: Problem, state: State) -> Array:

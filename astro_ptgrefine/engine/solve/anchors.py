@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.arrays import Index
 from ...core.segments import total, where_highest
-from ...core.survey import TERMS
+from ...core.survey import SCALE, TERMS
 from ..problem import Problem
 from ..state import State
 from .steps import settle
@@ -15,11 +15,14 @@ from .steps import settle
 def choose_anchors(problem: Problem, state: State) -> Index:
     """(groups,): an anchor of each one's set: the user's choice, or else the best connected.
 
-    Each of the user's anchors is its own, so a set may have several.
+    Each of the user's anchors is its own, so a set may have several. An anchor gives its scale and
+    skew to all, so if those were found to differ, it is the group whose header is most typical.
     """
     options, matches, group_set = problem.survey.options, state.matches, state.group_set
     partners = matches.size[matches.star] - 1.0
     merit = total(problem.source_group[matches.source], partners, group_set.size + 1)[:-1]
+    if problem.survey.settings.chooses_model and (linear := state.model.terms[:, SCALE:]).size:
+        merit = -np.abs(linear - np.median(linear[state.is_locked], axis=0)).sum(axis=1)
     chosen = options.group[options.is_anchor]
     merit[chosen] = np.inf
     anchor = where_highest(group_set, merit, group_set.max() + 1)[group_set]

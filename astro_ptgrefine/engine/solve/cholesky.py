@@ -4,6 +4,7 @@ The blocks come from the recurrence of Takahashi, Fagan & Chin, which visits onl
 the inverse that lie inside the fronts, and so costs about as much as the factorisation.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -115,14 +116,48 @@ class Cholesky:
             x[front.own] = _times(whiten.T, x[front.own] - _times(coupling, x[front.later]))
         return x[self._rank].reshape(rhs.shape)
 
-    def inverse_blocks(self, count: int, size: int) -> Array:
-        """(count, size, size): the first diagonal blocks of the inverse. Each must be one node.
+    @property
+    def log_determinant(self) -> float:
+        return float(-2 * sum(np.log(np.diag(whiten)).sum() for whiten, _ in self._factors))
 
-        With ``Z`` the inverse over a front's later unknowns, that over its own is
-        ``whiten.T (I + coupling Z coupling.T) whiten``, and that between the two is
-        ``-whiten.T coupling Z``.
-        """
+    def inverse_blocks(self, count: int, size: int) -> Array:
+        """(count, size, size): the first diagonal blocks of the inverse. Each must be one node."""
         band = np.zeros((self._order.size, size))
+        for front, whiten, half, _ in self._inverse_fronts():
+            unknown = self._order[front.own]
+            if (rows := np.flatnonzero(unknown < count * size)).size:
+                left, right = (m.T[rows].reshape(-1, size, len(m)) for m in (whiten, half))
+                band[unknown[rows]] = np.einsum("bik,bjk->bij", left, right).reshape(-1, size)
+        return band[: count * size].reshape(count, size, size)
+
+    def inverse_at(self, *blocks: tuple[Index, Index]) -> list[Array]:
+        """Blocks of the inverse, within a node or between two nodes that the matrix joins.
+
+        Each request has the (n, j) rows and the (n, k) columns of n blocks, and gives (n, j, k).
+        """
+        ranks = [
+            np.broadcast_arrays(self._rank[rows][:, :, None], self._rank[columns][:, None])
+            for rows, columns in blocks
+        ]
+        low, high = np.sort(np.hstack([np.reshape(pair, (2, -1)) for pair in ranks]), axis=0)
+        order, values = np.argsort(low), np.empty(low.size)
+        low, high = low[order], high[order]
+        for front, whiten, half, pushed in self._inverse_fronts():
+            own = front.own
+            asked = slice(*np.searchsorted(low, [own.start, own.stop]))
+            columns = np.searchsorted(np.r_[own, front.later], high[asked])
+            own_rows = _times(whiten.T, np.hstack([half, -pushed]))
+            values[order[asked]] = own_rows[low[asked] - own.start, columns]
+        parts = np.split(values, np.cumsum([pair[0].size for pair in ranks])[:-1])
+        return [part.reshape(pair[0].shape) for part, pair in zip(parts, ranks, strict=True)]
+
+    def _inverse_fronts(self) -> Iterator[tuple[_Front, Array, Array, Array]]:
+        """From the root down: each front, its ``whiten``, and two matrices ``half`` and ``pushed``.
+
+        With ``Z`` the inverse over a front's later unknowns, ``pushed = coupling Z`` and
+        ``half = (I + pushed coupling.T) whiten``. The inverse over its own unknowns is then
+        ``whiten.T half``, and that between the two is ``-whiten.T pushed``.
+        """
         known = {len(self._fronts) - 1: np.empty((0, 0))}
         for number in reversed(range(len(self._fronts))):
             front, (whiten, coupling) = self._fronts[number], self._factors[number]
@@ -130,11 +165,8 @@ class Cholesky:
             pushed = _times(coupling, outer)
             middle = _times(pushed, coupling.T)
             middle.flat[:: len(middle) + 1] += 1
-            half = _times(middle, whiten)  # the front's own part of the inverse is whiten.T @ half
-            unknown = self._order[front.own]
-            if (rows := np.flatnonzero(unknown < count * size)).size:
-                left, right = (m.T[rows].reshape(-1, size, len(m)) for m in (whiten, half))
-                band[unknown[rows]] = np.einsum("bik,bjk->bij", left, right).reshape(-1, size)
+            half = _times(middle, whiten)
+            yield front, whiten, half, pushed
             if front.children:
                 inner, cross = _times(whiten.T, half), -_times(whiten.T, pushed)
                 whole, own = np.empty((len(inner) + len(outer),) * 2), len(inner)
@@ -142,7 +174,6 @@ class Cholesky:
                 whole[own:, :own], whole[own:, own:] = cross.T, outer
                 for child, places in front.children:
                     known[child] = whole.take(places, 0).take(places, 1)
-        return band[: count * size].reshape(count, size, size)
 
 
 def _times(a: Array, b: Array) -> Array:

@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 from ...core.arrays import Frames, Index
 from ...core.segments import pieces
 from ...core.sphere import Array, dot, east_north, normalized
-from ...core.survey import SCALE, TERMS, TWIST, Survey, group_centres
+from ...core.survey import SCALE, TWIST, Survey, group_centres
 from .distortion import Distortion
 
 # The matrices of the scale and the two skews, which act on (east, north).
@@ -52,6 +52,13 @@ class Model:
         return self._shift @ Rotation.from_rotvec(axis).as_matrix()
 
     @cached_property
+    def _stretch(self) -> Array:
+        """(groups, 3, 3): the scale and skews, which act in each group's tangent plane."""
+        linear, plane = self.terms[:, SCALE:], self.input_axes[:, :2]
+        matrix = np.tensordot(linear, _LINEAR[: linear.shape[1]], 1)
+        return np.eye(3) + plane.transpose(0, 2, 1) @ matrix @ plane
+
+    @cached_property
     def axes(self) -> Array:
         """(groups, 3, 3): east, north and centre of each group, carried along by its shift."""
         return self.input_axes @ self._shift.transpose(0, 2, 1)
@@ -61,6 +68,30 @@ class Model:
         """(frames, 3): where the middle of each frame lies now."""
         frames = self.frames
         return self.place(np.arange(len(frames)), frames.bounds.mean(axis=1), frames.centre)
+
+    @property
+    def unknowns(self) -> tuple[Index, Index]:
+        """Where the (groups, terms) and the (detectors, coefficients) stand among the unknowns."""
+        assert self.distortion
+        coefficients = self.terms.size + np.arange(self.coefficients.size)
+        terms = np.arange(self.terms.size).reshape(self.terms.shape)
+        return terms, coefficients.reshape(self.distortion.n_detectors, -1)
+
+    @property
+    def n_free_coefficients(self) -> int:
+        return int((~self.distortion.held).sum()) if self.distortion else 0
+
+    def starting_from(self, other: "Model") -> Self:
+        """With the values that another model of the same frames has for the same unknowns."""
+        terms, n = np.zeros_like(self.terms), min(self.terms.shape[1], other.terms.shape[1])
+        terms[:, :n] = other.terms[:, :n]
+        if not (self.distortion and other.distortion):
+            return replace(self, terms=terms)
+        own, theirs = self.distortion, other.distortion
+        coefficients, n = np.zeros((own.n_detectors, own.n_terms)), min(own.n_terms, theirs.n_terms)
+        inherited = other.coefficients.reshape(theirs.n_detectors, -1)[theirs.detector, :n]
+        coefficients[own.detector, :n] = inherited
+        return replace(self, terms=terms, coefficients=coefficients.ravel())
 
     def with_rotation(self, rotation: Array) -> Self:
         """With the shifts and twists that amount to these (groups, 3, 3) rotations."""
@@ -83,12 +114,11 @@ class Model:
         group = self.group[frame]
         if self.distortion and pixel is not None:
             step = self.distortion.displacement(self.coefficients, frame, pixel)
+            # A pixel is a fixed step in the frame's tangent plane, which lies 1 / cosine away.
+            step *= dot(vector, self.frames.centre[frame])[:, None]
             vector = normalized(vector + np.einsum("ni,nij->nj", step, self.frames.jacobian[frame]))
-        if (linear := self.terms[:, SCALE:]).size:
-            plane = self.input_axes[:, :2]
-            matrix = np.tensordot(linear, _LINEAR[: linear.shape[1]], 1)
-            stretch = plane.transpose(0, 2, 1) @ matrix @ plane
-            vector = normalized(vector + np.einsum("nij,nj->ni", stretch.take(group, 0), vector))
+        if self.terms.shape[1] > SCALE:
+            vector = normalized(np.einsum("nij,nj->ni", self._stretch.take(group, 0), vector))
         placed = np.empty_like(vector)
         for part in pieces(len(group)):
             rotation = self.rotation.take(group[part], 0)
@@ -119,9 +149,26 @@ class Model:
     def distortion_design(self, frame: Index, pixel: Array, east: Array, north: Array) -> Array:
         """(n, 2, coefficients): the same, by the coefficients of each frame's detector."""
         assert self.distortion
-        jacobian = self.rotation[self.group] @ self.frames.jacobian.transpose(0, 2, 1)
-        on_sky = np.stack([east, north], axis=1) @ jacobian.take(frame, 0)
-        return on_sky @ self.distortion.basis(frame, pixel)
+        return self.per_pixel(frame, east, north) @ self.distortion.basis(frame, pixel)
+
+    def per_pixel(self, frame: Index, east: Array, north: Array) -> Array:
+        """(n, 2, 2): the steps along ``east`` and ``north`` for a pixel in x and in y."""
+        jacobian, centre = (array.take(frame, 0) for array in self._turned_frames)
+        cosine = dot(np.cross(east, north), centre)
+        return np.stack([east, north], axis=1) @ jacobian * cosine[:, None, None]
+
+    def in_pixels(self, frame: Index, east: Array, north: Array, offset: Array) -> Array:
+        """(n, 2): the steps in x and y that make (2, n) offsets along ``east`` and ``north``."""
+        (ex, ey), (nx, ny) = self.per_pixel(frame, east, north).transpose(1, 2, 0)
+        step = np.array([ny * offset[0] - ey * offset[1], ex * offset[1] - nx * offset[0]])
+        return (step / (ex * ny - ey * nx)).T
+
+    @cached_property
+    def _turned_frames(self) -> tuple[Array, Array]:
+        """Each frame's (3, 2) steps for a pixel, and its centre, after its group's terms."""
+        rotation, frames = (self.rotation @ self._stretch)[self.group], self.frames
+        centre = np.einsum("fij,fj->fi", rotation, frames.centre)
+        return rotation @ frames.jacobian.transpose(0, 2, 1), centre
 
     def variance_at(self, covariance: Array, group: Index, position: Array) -> Array:
         """(n,): the variance per axis of (n, 3) points, given (groups, terms, terms) covariances.
@@ -141,14 +188,7 @@ class Model:
 def initial_model(survey: Survey) -> Model:
     """The model that leaves every frame where it is."""
     frames, options, settings = survey.frames, survey.options, survey.settings
-    distortion = None
-    if settings.distortion is not None:
-        # Without a reference, the scale and skew of a detector are those of its header.
-        n_held = max(settings.n_terms, SCALE) if settings.absolute else TERMS["affine"]
-        distortion = Distortion(
-            frames, options.group, options.detector, settings.distortion, n_held
-        )
-    centre = group_centres(frames, options.group)
+    distortion, centre = Distortion.of(survey), group_centres(frames, options.group)
     return Model(
         frames,
         options.group,

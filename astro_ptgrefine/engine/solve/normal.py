@@ -13,7 +13,7 @@ of moving stars, and last the parameters of the hubs: the few stars that so many
 eliminating them would fill the matrix. Those are scaled so that a hub's own block is the identity.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -29,8 +29,9 @@ from .residuals import Residuals
 from .tracks import TrackResiduals
 
 # A hub is seen more often than this, and than a quarter of the number of stars in its groups, for
-# every two parameters that it has. These two and the next only decide the speed.
+# every two parameters that it has. These and the next two only decide the speed.
 _MIN_HUB_DEPTH, _HUB_SHARE = 24, 0.25
+_FEW_FRAMES = 8  # a detector of no more is ordered by its place on the sky, like a group
 _DENSE_SHARE = 0.15  # of a matrix that is filled, over which dense products are quicker
 # A prior this much weaker than the data still keeps a floating mosaic factorable.
 _WEAKEST_PRIOR = 1e-11
@@ -59,6 +60,8 @@ class NormalEquations:
     rhs : (terms + coefficients + means,) ndarray
     own_information : (groups, terms, terms) ndarray
         ``sum J.T W J`` of each group: what its stars tell if their positions are exact.
+    detector_information : (detectors, coefficients, coefficients) ndarray or None
+        The same for each detector's polynomial.
     tracks : TrackPriors or None
         If the stars move, their priors, and the populations that the step starts from. The prior
         on the means of those is in the equations.
@@ -68,6 +71,10 @@ class NormalEquations:
         self.origin = model
         self.rhs, products = _assemble(model, detections, residuals)
         self.own_information = _diagonal_blocks(products.direct[0][0], *model.terms.shape)
+        self.detector_information = None
+        if lens := model.distortion:
+            shape = lens.n_detectors, lens.n_terms
+            self.detector_information = _diagonal_blocks(products.direct[1][1], *shape)
         diagonal = [row[i].diagonal() for i, row in enumerate(products.direct)]
         n_with_priors = model.terms.size + model.coefficients.size
         self._weakest = _WEAKEST_PRIOR * np.concatenate(diagonal)[:n_with_priors]
@@ -165,7 +172,10 @@ def _columns(
         )
         designs[0][part] = model.design(group[part], position, east, north)
         if lens:
-            pixel = detections.pixel[source[part]]
+            offset = model.in_pixels(frame[part], east, north, residuals.measured[:, rows[part]])
+            pixel = lens.before(
+                model.coefficients, frame[part], detections.pixel[source[part]], offset
+            )
             designs[1][part] = model.distortion_design(frame[part], pixel, east, north)
         weight = np.ascontiguousarray(as_matrices(residuals.weight.take(rows[part], 1).T))
         for design, product in zip(designs, weighted, strict=True):
@@ -239,23 +249,51 @@ def _pattern(
     hubs: list[sparse.bsr_array],
 ) -> Pattern:
     """The whole matrix, ordered for elimination."""
-    (n_groups, n_terms), per_hub = model.terms.shape, hubs[0].blocksize[0]
     *offsets, hub_offset = np.cumsum([0, *(block.shape[1] for block in hubs)]).tolist()
-    n_hubs, n_shared = hubs[0].shape[0] // per_hub, hub_offset - model.terms.size
     parts = []
     for i, row in enumerate(offsets):
         parts += [_entries(hubs[i], hub_offset, row)]
         for j, column in enumerate(offsets[: i + 1]):
             parts += [_entries(block, row, column) for block in (direct[i][j], -through[i][j])]
-    rows, columns, values = (np.concatenate(values) for values in zip(*parts, strict=True))
 
-    first = np.concatenate([_block_rows(through[0][0]), hubs[0].indices])
-    second = np.concatenate([through[0][0].indices, n_groups + _block_rows(hubs[0])])
-    edges = first < second
-    tree = dissect(model.axes[:, 2], first[edges], second[edges], n_groups + n_hubs)
-    # The coefficients and means touch everything, so they are one node that goes last.
-    tree = [Branch(nodes + (nodes >= n_groups), children) for nodes, children in tree]
-    tree.append(Branch(np.array([n_groups]), [len(tree) - 1]))
-    return Pattern(
-        rows, columns, values, tree, np.repeat([n_terms, n_shared, per_hub], [n_groups, 1, n_hubs])
-    )
+    # The nodes are the groups, the detectors, the means as one, and the hubs.
+    (n_groups, n_terms), lens, per_hub = model.terms.shape, model.distortion, hubs[0].blocksize[0]
+    n_detectors, per_detector = (lens.n_detectors, lens.n_terms) if lens else (0, 0)
+    sizes = [
+        n_terms,
+        per_detector,
+        hub_offset - model.terms.size - model.coefficients.size,
+        per_hub,
+    ]
+    size = np.repeat(sizes, [n_groups, n_detectors, 1, hubs[0].shape[0] // per_hub])
+    first_hub = n_groups + n_detectors + 1
+    joins = [(through[0][0], 0, 0), (hubs[0], first_hub, 0)]
+    if lens:
+        joins += [(through[1][0], n_groups, 0), (through[1][1], n_groups, n_groups)]
+        joins += [(hubs[1], first_hub, n_groups)]
+    edges = [(top + _block_rows(matrix), left + matrix.indices) for matrix, top, left in joins]
+    position, is_last = model.axes[:, 2], np.arange(size.size) == first_hub - 1
+    if lens:
+        # A frame's errors need the inverse between its group and its detector, stars or no stars.
+        terms, coefficients = model.unknowns
+        top, left = coefficients[lens.detector], terms[model.group]
+        for pair in (top, left[:, :1]), (top[:, :1], left):
+            ends: Any = np.array(np.broadcast_arrays(*pair), np.int32).reshape(2, -1)
+            parts.append((ends[0], ends[1], np.zeros(ends.shape[1])))
+        edges.append((n_groups + lens.detector, model.group))
+        # A detector of many frames may touch everything, as the means do.
+        one_frame = np.unique(lens.detector, return_index=True)[1]
+        is_shared = np.bincount(lens.detector) > _FEW_FRAMES
+        is_last[n_groups : first_hub - 1] = is_shared
+        position = np.concatenate([position, model.frames.centre[one_frame[~is_shared]]])
+    rows, columns, values = (np.concatenate(values) for values in zip(*parts, strict=True))
+    return Pattern(rows, columns, values, _order(position, np.hstack(edges), is_last), size)
+
+
+def _order(position: Array, edges: Index, is_last: Mask) -> list[Branch]:
+    """Dissect the graph of (2, n) edges, and put the nodes that ``is_last`` marks after it."""
+    nodes, number = np.flatnonzero(~is_last), np.cumsum(~is_last) - 1
+    high, low = edges[:, (edges[0] > edges[1]) & ~is_last[edges].any(axis=0)]
+    tree = dissect(position, number[low], number[high], nodes.size)
+    tree = [Branch(nodes[some], children) for some, children in tree]
+    return [*tree, Branch(np.flatnonzero(is_last), [len(tree) - 1])]

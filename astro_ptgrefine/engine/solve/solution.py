@@ -20,12 +20,22 @@ class Factored:
 
 
 @dataclass(frozen=True)
+class PolynomialErrors:
+    """Covariances of the k coefficients of each detector."""
+
+    covariance: Array  # (detectors, k, k)
+    with_group: Array  # (frames, terms, k): between each frame's group and its detector
+    local_covariance: Array  # (detectors, k, k): were the stars and the groups' terms exact
+
+
+@dataclass(frozen=True)
 class Solution:
     residuals: Residuals
     active: Mask  # (groups,): those that have matches
     prior_weight: Array  # (groups, terms): the inverse variances that were used
     covariance: Array  # (groups, terms, terms): of each group's terms
     own_information: Array  # (groups, terms, terms): from its stars, were their positions exact
+    polynomial: PolynomialErrors | None = None
 
     @property
     def variance(self) -> Array:

@@ -18,7 +18,7 @@ from .normal import NormalEquations
 from .populations import learn_populations
 from .priors import learn_priors
 from .residuals import Residuals
-from .solution import Factored, Solution
+from .solution import Factored, PolynomialErrors, Solution
 from .tracks import TrackResiduals, fit_tracks
 
 # A change is the number of sigma by which another step would move the solution. This much is lost
@@ -40,6 +40,7 @@ class Step(NamedTuple):
     active: Mask
     prior_weight: Array
     own_information: Array
+    detector_information: Array | None
     size: float  # the largest move of a group, in sigma
     linear_error: float  # what a linear step that large gets wrong, in centroid errors
 
@@ -73,7 +74,7 @@ def take_step(
     """Solve ``(N + W) x = rhs - W (origin - prior mean)``, with the state's prior weights W."""
     origin, priors = normal.origin, state.priors
     shape, n_terms = origin.terms.shape, origin.terms.size
-    of_distortion = origin.distortion.prior_variance if origin.distortion else []
+    of_distortion = origin.distortion.prior_variance if origin.distortion else np.zeros(0)
     weight = normal.prior_weight(np.append(priors.variance, of_distortion))
     term_weight = weight[:n_terms].reshape(shape)
     active = (
@@ -107,15 +108,28 @@ def take_step(
     second_order = (turn + shift) * (shift + turn * np.median(model.frames.radius))
     size = float(np.sqrt(max(size2.max(), 0)))
     linear_error = float(second_order.max() / np.sqrt(residuals.variance.min()))
-    return Step(state, residuals, active, term_weight, normal.own_information, size, linear_error)
+    information = normal.own_information, normal.detector_information
+    return Step(state, residuals, active, term_weight, *information, size, linear_error)
 
 
 def solved(step: Step) -> State:
     """The state after a step, with the covariance of each group."""
     assert step.state.factored
-    covariance = step.state.factored.factor.inverse_blocks(*step.prior_weight.shape)
+    factor, model, polynomial = step.state.factored.factor, step.state.model, None
+    if lens := model.distortion:
+        terms, coefficients = model.unknowns
+        covariance, of_detectors, with_group = factor.inverse_at(
+            (terms, terms),
+            (coefficients, coefficients),
+            (terms[model.group], coefficients[lens.detector]),
+        )
+        prior = np.eye(lens.n_terms) / lens.prior_variance.reshape(lens.n_detectors, -1, 1)
+        local = np.linalg.inv(step.detector_information + prior)
+        polynomial = PolynomialErrors(of_detectors, with_group, local)
+    else:
+        covariance = factor.inverse_blocks(*step.prior_weight.shape)
     solution = Solution(
-        step.residuals, step.active, step.prior_weight, covariance, step.own_information
+        step.residuals, step.active, step.prior_weight, covariance, step.own_information, polynomial
     )
     return replace(step.state, solution=solution)
 
@@ -146,7 +160,7 @@ def with_learned_noise(problem: Problem, state: State, residuals: Residuals) -> 
         state.noise,
         residuals,
         drift(problem.motions, survey.detections.frame, residuals.matches),
-        solution.fitted_terms.sum() + state.model.coefficients.size,
+        solution.fitted_terms.sum() + state.model.n_free_coefficients,
         keep_given=not survey.settings.robust,
     )
     solution = replace(solution, residuals=residuals)

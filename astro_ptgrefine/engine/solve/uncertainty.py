@@ -6,12 +6,15 @@ With their derivatives J by the unknowns, and the normal matrix N, the covarianc
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from ...core.arrays import Index
+from ...core.segments import pieces, starts
 from ...core.sphere import Array, dot, east_north, normalized
 from ...core.survey import TWIST
+from ..problem import Problem
 from ..state import State
 from .allowance import Allowance
 from .cholesky import Cholesky
@@ -71,14 +74,18 @@ def frame_covariance(state: State, anchor: Index | None, allowance: Allowance) -
     own = _on_terms(model, model.group)
     blocks = own.slope @ state.solution.covariance[model.group] @ own.slope.transpose(0, 2, 1)
     parts = [own]
-    if model.distortion:
+    if model.distortion and (errors := state.solution.polynomial):
         parts.append(_on_distortion(model))
-        blocks += _added_by(own, parts[1], parts[1].first - model.terms.size, factor, len(response))
+        slope = parts[1].slope
+        cross = own.slope @ errors.with_group @ slope.transpose(0, 2, 1)
+        blocks += cross + cross.transpose(0, 2, 1)
+        for some in pieces(len(blocks)):
+            covariance = errors.covariance[model.distortion.detector[some]]
+            blocks[some] += slope[some] @ covariance @ slope[some].transpose(0, 2, 1)
     elif anchor is not None:
         of_anchor = _on_terms(model, anchor[model.group])
         parts.append(_Dependence(of_anchor.first, -of_anchor.slope))
-        # Sets are independent, so all anchors can share the same columns.
-        blocks += _added_by(own, parts[1], np.zeros_like(own.first), factor, len(response))
+        blocks += _added_by_anchors(own, parts[1], factor, len(response))
 
     # A shared offset moves a free anchor too, and so changes nothing relative to it.
     values, vectors = np.linalg.eigh(allowance.shared * (anchor is None))
@@ -93,22 +100,18 @@ def frame_covariance(state: State, anchor: Index | None, allowance: Allowance) -
     return Covariance(blocks, factor, len(response), parts, allowance, shared, of_set)
 
 
-def _added_by(
-    own: _Dependence, other: _Dependence, first_column: Index, factor: Cholesky, n_unknowns: int
+def _added_by_anchors(
+    own: _Dependence, anchors: _Dependence, factor: Cholesky, n_unknowns: int
 ) -> Array:
-    """(frames, 3, 3): the terms of ``J inv(N) J.T`` that hold the ``other`` part of J.
+    """(frames, 3, 3): the terms of ``J inv(N) J.T`` that hold the anchors' part of J.
 
-    Its unknowns are few, so their columns of inv(N) are solved for. Those of each frame start at
-    its ``first_column``.
+    Sets are independent, so one solve gives the columns of inv(N) for all their anchors at once.
     """
-    columns = first_column[:, None] + np.arange(other.slope.shape[2])
-    identity = np.zeros((n_unknowns, columns.max() + 1))
-    identity[other.unknowns, columns] = 1
-    inverse, right = factor.solve(identity), other.slope.transpose(0, 2, 1)
-    cross, alone = (
-        part.slope @ inverse[part.unknowns[:, :, None], columns[:, None]] @ right
-        for part in (own, other)
-    )
+    columns = np.arange(anchors.slope.shape[2])
+    identity = np.zeros((n_unknowns, columns.size))
+    identity[anchors.unknowns, columns] = 1
+    inverse, right = factor.solve(identity), anchors.slope.transpose(0, 2, 1)
+    cross, alone = (part.slope @ inverse[part.unknowns] @ right for part in (own, anchors))
     return cross + cross.transpose(0, 2, 1) + alone
 
 
@@ -139,21 +142,44 @@ def _on_distortion(model: Model) -> _Dependence:
 
 def distortion_error(state: State, frames: Index) -> Array:
     """The rms error in pixels of the distortion over each of these frames, about its mean."""
-    assert state.factored
+    assert state.solution
+    assert state.solution.polynomial
     assert state.model.distortion
-    model, distortion, n_unknowns = (
-        state.model,
-        state.model.distortion,
-        len(state.factored.response),
+    lens, grid = state.model.distortion, frame_grid(state.model.frames.take(frames), _GRID_POINTS)
+    basis = lens.basis(np.repeat(frames, grid.shape[1]), grid.reshape(-1, 2))
+    basis = basis.reshape(*grid.shape, -1)
+    basis -= basis.mean(axis=1, keepdims=True)
+    covariance = state.solution.polynomial.covariance[lens.detector[frames], None]
+    return np.sqrt(dot(basis @ covariance, basis).mean(axis=(1, 2)))
+
+
+def position_variance(problem: Problem, state: State, rows: Index) -> tuple[Array, Array]:
+    """The variance per axis that the solution gives these detections: on the sky, and locally.
+
+    A polynomial's share grows fast beyond the stars that fix it, so matching widens its gates
+    there, and works its way outward.
+    """
+    assert state.solution
+    model, solution, seen = state.model, state.solution, problem.survey.detections
+    frame, vector = seen.frame[rows], state.vectors.take(rows, 0)
+    on_sky, local = (
+        model.variance_at(covariance, model.group[frame], vector)
+        for covariance in (solution.covariance, solution.local_covariance)
     )
-    identity = np.eye(n_unknowns, distortion.size, -model.terms.size)
-    inverse = state.factored.factor.solve(identity)[model.terms.size :]
-    errors = []
-    for frame, grid in zip(
-        frames, frame_grid(model.frames.take(frames), _GRID_POINTS), strict=True
-    ):
-        own = distortion.detector[frame] * distortion.n_terms + np.arange(distortion.n_terms)
-        basis = distortion.basis(np.full(len(grid), frame), grid)
-        basis -= basis.mean(axis=0)
-        errors.append(np.sqrt(np.mean(dot(basis @ inverse[np.ix_(own, own)], basis))))
-    return np.array(errors)
+    if not (model.distortion and (errors := solution.polynomial)):
+        return on_sky, local
+    detector = model.distortion.detector[frame]
+    order = np.argsort(detector, kind="stable")
+    for part in pieces(rows.size):
+        some = order[part]
+        axes = east_north(vector[some])
+        by_terms = model.design(model.group[frame[some]], vector[some], *axes)
+        by_lens = model.distortion_design(frame[some], seen.pixel[rows[some]], *axes)
+        on_sky[some] += dot(by_terms @ errors.with_group[frame[some]], by_lens).sum(axis=1)
+        # Each detector's rows lie together, so its matrices need not be copied for every row.
+        for start, stop in pairwise([*np.flatnonzero(starts(detector[some])), some.size]):
+            own, slope = detector[some[start]], by_lens[start:stop].reshape(2 * (stop - start), -1)
+            for summed, covariance in (on_sky, errors.covariance), (local, errors.local_covariance):
+                per_axis = dot(slope @ covariance[own], slope).reshape(-1, 2)
+                summed[some[start:stop]] += per_axis.mean(axis=1)
+    return np.maximum(on_sky, 0), local

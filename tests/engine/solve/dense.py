@@ -33,8 +33,8 @@ def slopes(model, frame, pixel, vector):
 def whitened_system(problem, state):
     """A and b, such that chi-square is ``|A x - b|**2`` for a step x from the input WCS.
 
-    The columns are the terms, the coefficients, and two for each star. As in the engine, a term
-    acts where the star's first measurement lies, and a coefficient at each one's own pixel.
+    The columns are the terms, the coefficients, and two for each star. As in the engine, terms
+    and coefficients act where the star's first measurement lies.
     """
     seen, (star, source) = problem.survey.detections, (state.matches.star, state.matches.source)
     origin = state.vectors[source[state.matches.first]]
@@ -42,6 +42,8 @@ def whitened_system(problem, state):
     rows = np.flatnonzero(source < len(seen))
     slope = np.zeros((star.size, 3, values_of(state.model).size))
     frame, pixel = seen.frame[source[rows]], seen.pixel[source[rows]]
+    back = (origin[star[rows]] - state.vectors[source[rows]])[:, None]
+    pixel = pixel + (back @ np.linalg.pinv(state.model.frames.jacobian[frame]))[:, 0]
     slope[rows] = slopes(state.model, frame, pixel, origin[star[rows]])
 
     blocks, data = [], []

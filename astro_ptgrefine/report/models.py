@@ -1,0 +1,39 @@
+"""The model of each frame, in words."""
+
+import numpy as np
+
+from ..core.survey import PART_ORDER, PARTS, TERMS, Settings
+from ..engine.outcome import FrameOutcome
+
+FIT_NAMES = {n_terms: name for name, n_terms in TERMS.items()}
+
+_SCALE, _SKEW = (list(PARTS).index(name) for name in ("scale", "skew"))
+
+
+def fit_names(found: FrameOutcome, settings: Settings) -> list[str]:
+    """What each frame's own stars support, or the chosen scale or skew that it shares."""
+    n_terms = found.n_terms
+    if settings.distortion is None:
+        shared = found.parts[:, [_SCALE, _SKEW]] * [TERMS["similarity"], TERMS["affine"]]
+        n_terms = np.maximum(n_terms, shared.max(axis=1))
+    return [FIT_NAMES.get(n, "") for n in n_terms.tolist()]
+
+
+def model_names(found: FrameOutcome) -> list[str]:
+    """Such as "affine + chip place + distortion 3"."""
+    bits = found.parts @ 2 ** np.arange(len(PARTS))
+    _, first, kind = np.unique(
+        bits * (max(FIT_NAMES) + 1) + found.n_fitted, return_index=True, return_inverse=True
+    )
+    names = []
+    for n_terms, parts in zip(found.n_fitted[first], found.parts[first], strict=True):
+        degree = PART_ORDER[parts].max(initial=0)
+        words = {
+            FIT_NAMES.get(n_terms, ""): True,
+            "shared scale": parts[_SCALE] and n_terms < TERMS["similarity"],
+            "shared skew": parts[_SKEW] and n_terms < TERMS["affine"],
+            "chip place": parts[:_SCALE].any(),
+            f"distortion {degree}": degree > 1,
+        }
+        names.append(" + ".join(word for word, holds in words.items() if holds))
+    return [names[k] for k in kind.tolist()]
