@@ -9,10 +9,10 @@ from .core.arrays import Mask, Reference
 from .core.sphere import Array
 from .core.survey import Survey, default_search_radius
 from .core.tasks import run_tasks
-from .engine.loop import refine_mosaics
 from .engine.mosaics import batches, split
 from .engine.outcome import FrameOutcome, Outcome, Verdict
 from .engine.prepare import canonical
+from .engine.refinement import refine_mosaics
 from .exceptions import PtgrefineWarning
 from .inputs.frames import Observations
 from .inputs.keywords import RefineOptions

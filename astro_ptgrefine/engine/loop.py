@@ -7,26 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Index, Mask
-from ..core.ellipses import mean_variance
+from ..core.arrays import Mask
 from ..core.matches import Links, Matches
 from ..core.segments import total
 from ..core.sphere import ARCSEC, Array, dot
 from ..core.survey import Survey
-from .audit import chips
 from .audit.belief import Audit, audit
-from .audit.diagnosis import diagnose
 from .audit.plan import Plan, next_plan
-from .audit.verdicts import verdicts
-from .choice.choose import choose, with_stated_reference, with_unseen_places
-from .choice.form import Form
-from .choice.signs import shows_signs
-from .conclusion import UnconstrainedError, conclude
 from .match.rematch import expose_fixed_sources, rematch
-from .outcome import Diagnosis, FrameOutcome, Outcome, Verdict
 from .problem import Problem
 from .search.find import find_links
-from .solve.anchors import choose_anchors, hold_anchors
 from .solve.model import Model
 from .solve.robust import add_links, agreeing, solve_robustly
 from .solve.steps import SETTLED, settle, solve, tolerance
@@ -34,7 +24,7 @@ from .state import TIED, State, initial_state
 
 log = logging.getLogger(__name__)
 
-_MOST_ROUNDS, _MOST_CHOICES = 20, 8
+_MOST_ROUNDS = 20
 _EDGE_SHARE = 0.01  # of the matches, which may come and go at the edge of the gate for ever
 _CYCLE_CHANGE = 1.0  # sigma: matches that come round again are stable if they differ by less
 # Matching again would find the same stars if the solve has moved them by under this chi-square on
@@ -49,104 +39,6 @@ class Alignment(NamedTuple):
     state: State
     plan: Plan
     misses_reference: Mask  # (groups,)
-
-
-def refine_mosaics(mosaics: list[Survey]) -> list[Outcome]:
-    """Each by itself. One whose arithmetic fails is left alone, and the rest go on."""
-    outcomes = []
-    for survey in mosaics:
-        try:
-            outcomes.append(refine_mosaic(survey))
-        except UnconstrainedError:
-            raise
-        except (np.linalg.LinAlgError, ArithmeticError, ValueError) as error:
-            log.debug("the mosaic of frame %d failed", survey.options.index.min(), exc_info=True)
-            frames = FrameOutcome.left_alone(survey.options.index, Verdict.FAILED)
-            diagnoses = dict.fromkeys(frames.index.tolist(), Diagnosis(error=str(error)))
-            outcomes.append(Outcome(replace(frames, n_sources=survey.counts), diagnoses))
-    return outcomes
-
-
-def refine_mosaic(survey: Survey) -> Outcome:
-    """Align the frames, leave out the chips that disagree with their groups, and report."""
-    sizes = len(survey.frames), survey.n_groups, len(survey.detections), len(survey.reference)
-    log.debug(
-        "mosaic of frame %d: %d frames in %d groups, %d detections, %d reference stars",
-        survey.options.index.min(),
-        *sizes,
-    )
-    found, review = best_alignment(survey, Links.joined())
-    leaves = review.leaves
-    if not (leaves.any() or review.misled):
-        return finish(found)
-    del found
-
-    log.debug("solving again, without %d chips that disagree with their groups", leaves.sum())
-    links = chips.links_without(survey, review) if review.misled else Links.joined()
-    rest = chips.set_free(survey, leaves, emptied=True)
-    chooses = survey.settings.chooses_model
-    outcome = finish(best_alignment(rest, links)[0] if chooses else align(rest, links))
-    verdict = np.where(leaves, Verdict.LEAVES_GROUP, outcome.frames.verdict)
-    index, distance = survey.options.index[leaves].tolist(), review.distance[leaves]
-    diagnoses = {i: Diagnosis(distance=d) for i, d in zip(index, distance, strict=True)}
-    frames = replace(outcome.frames, verdict=verdict, n_sources=survey.counts)
-    return replace(outcome, frames=frames, diagnoses=outcome.diagnoses | diagnoses)
-
-
-def best_alignment(survey: Survey, links: Links) -> tuple[Alignment, chips.Review]:
-    """Under the model that was asked for, or else the one that the data support."""
-    found = align(survey, links)
-    review = review_chips(found)
-    if not survey.settings.chooses_model:
-        return found, review
-    start = found.state
-    if review.blames_the_camera(survey):
-        # Only the chips that were solved alone have found all their stars.
-        assert review.alone
-        start = replace(start, noise=review.alone.noise)
-        start = start.with_matches(found.problem, review.alone.matches)
-    elif not shows_signs(found.problem, start):
-        return found, review
-    chosen = with_chosen_model(found, start)
-    if chosen is found and (trusting := with_stated_reference(found.problem, start)):
-        chosen = with_chosen_model(found, trusting)
-    if chosen is found:
-        return found, review
-    # A model that has bent towards one stray chip may lose others with it.
-    second = review_chips(chosen)
-    return chosen, review if 0 < review.leaves.sum() <= second.leaves.sum() else second
-
-
-def with_chosen_model(rigid: Alignment, start: State) -> Alignment:
-    """Choose a form from the matches, and match again under that form, until it stays the same."""
-    survey, found, state = rigid.problem.survey, rigid, start
-    form = first = Form.first(survey)
-    for _ in range(_MOST_CHOICES):
-        try:
-            new, fit = choose(survey, found.problem, state, form)
-            if new.is_like(first):
-                return rigid
-            if new is form:
-                break
-            chosen = with_unseen_places(new, found.problem, state).applied_to(survey)
-            misfit = fit.noise**2 * mean_variance(state.noise.ellipse)
-            tried = align(chosen, Links.within(state.matches, misfit), fit.model)
-        except np.linalg.LinAlgError:
-            log.debug("a fuller model cannot be solved", exc_info=True)
-            break
-        if tried.state.solution is None:
-            break
-        form, found, state = new, tried, tried.state
-    return found
-
-
-def review_chips(found: Alignment) -> chips.Review:
-    """Solve the chips of groups by themselves, and compare."""
-    survey = found.problem.survey
-    if not (tried := chips.to_try_alone(found.problem, found.state)).any():
-        return chips.Review(tried, np.full(tried.size, np.nan), misled=False, alone=None)
-    log.debug("solving %d chips by themselves", tried.sum())
-    return chips.compare(found[:2], align(chips.set_free(survey, tried))[:2], tried)
 
 
 def align(survey: Survey, links: Links | None = None, model: Model | None = None) -> Alignment:
@@ -229,19 +121,6 @@ def solve_given(problem: Problem, given: Matches, model: Model | None = None) ->
         if len(state.matches):
             state = state.with_matches(problem, agreeing(problem, state, given))
     return settle(problem, state)
-
-
-def finish(found: Alignment) -> Outcome:
-    """Give the verdicts, hold the anchors, and measure the result."""
-    problem, state, plan, misses_reference = found
-    verdict = verdicts(problem, state, plan)
-    diagnoses = diagnose(problem, state, plan, verdict)
-    anchor: Index | None = None
-    if state.solution is not None and not problem.survey.settings.absolute:
-        anchor = choose_anchors(problem, state)
-        state = hold_anchors(problem, state, anchor)
-        verdict[(anchor == np.arange(anchor.size)) & (verdict == Verdict.RELATIVE)] = Verdict.ANCHOR
-    return conclude(problem, state, verdict, anchor, misses_reference, diagnoses)
 
 
 def _are_alike(before: Matches, after: Matches) -> bool:

@@ -52,7 +52,6 @@ SWITCHES = {
         ("odd part", "_ODD_WITNESSES = 3.5", "_ODD_WITNESSES = 1e9", "lopsided_stars"),
     ],
     "choice/choose.py": [
-        ("settle first", "_SETTLED_NOISE = 0.6", "_SETTLED_NOISE = 0", "camera_lens"),
         ("stated reference", "_FEWEST_REFERENCES = 5", "_FEWEST_REFERENCES = 1e9", "all_share"),
         ("unseen places", "_FEW_MATCHES = 3", "_FEW_MATCHES = 0", "chip_with_no_stars"),
         ("parts together", "anew=sweep < 2", "anew=False", "half_hides"),
@@ -60,15 +59,12 @@ SWITCHES = {
     ],
     "choice/coverage.py": [
         ("wild polynomials", "= 2.0, 15.0", "= 2.0, 1e9", "run_wild"),
-        ("cut short", "_REACH_IF_CUT_SHORT = 4.0", "_REACH_IF_CUT_SHORT = 15.0", "run_wild"),
     ],
     "choice/detectors.py": [
         ("one bent frame", "np.arange(n) == worst", "order < size", "do_not_share"),
     ],
-    "choice/evidence.py": [
-        ("exact data", "_BEST_CENTROID = 0.002", "_BEST_CENTROID = 1e-12", "exact_positions"),
-    ],
     "choice/signs.py": [
+        ("confused gates", "_CONFUSION = 9, 0.005", "_CONFUSION = 9, 1e9", "camera_lens"),
         ("stretched mosaics", "if not rows.size:", "if True:", "too_large_to_try"),
     ],
     "solve/anchors.py": [

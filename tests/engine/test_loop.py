@@ -10,7 +10,7 @@ import pytest
 from astropy.time import Time
 from scipy.spatial import KDTree
 
-from astro_ptgrefine.engine import loop
+from astro_ptgrefine.engine import loop, refinement
 from astro_ptgrefine.engine.outcome import is_refined
 from astro_ptgrefine.engine.state import initial_state
 from astro_ptgrefine.simulate import simulate_mosaic
@@ -98,12 +98,12 @@ def calls(scene):
     matched, _ = loop.rematch(problem, linked)
     final = loop.iterate(problem, plan)
     found = loop.audit(problem, final)
-    verdict = loop.verdicts(problem, final, plan)
-    diagnoses = loop.diagnose(problem, final, plan, verdict)
+    verdict = refinement.verdicts(problem, final, plan)
+    diagnoses = refinement.diagnose(problem, final, plan, verdict)
     assert is_refined(verdict).any()
     assert bool(found.objections) == (scene is with_a_rival)
     assert bool(diagnoses) == (scene is with_a_lost_frame)
-    anchor = None if problem.survey.settings.absolute else loop.choose_anchors(problem, final)
+    anchor = None if problem.survey.settings.absolute else refinement.choose_anchors(problem, final)
     return {
         "expose_fixed_sources": (problem, linked),
         "find_links": (problem, start, plan.distrusted),
@@ -139,7 +139,8 @@ STEPS = [
 @pytest.mark.parametrize("step", STEPS)
 @pytest.mark.parametrize("scene", SCENES)
 def test_a_step_changes_nothing_and_gives_the_same_twice(scene, step):
-    function, arguments = getattr(loop, step.removesuffix(" again")), calls(scene)[step]
+    name = step.removesuffix(" again")
+    function, arguments = getattr(loop, name, None) or getattr(refinement, name), calls(scene)[step]
     before = frozen(arguments)
 
     first = frozen(function(*arguments))

@@ -26,9 +26,6 @@ log = logging.getLogger(__name__)
 _OVER_RIGID = 4.0
 _FIRST_DEGREE, _DEGREES_AHEAD = 3, 2  # two, since a lens has only odd orders
 _MOST_SWEEPS, _WORTH_A_SWEEP, _MOST_REGROUPINGS = 12, 0.5, 4
-# While a form still shrinks the errors by more than this, the matches are too rough to tell frames
-# apart: polynomials of their own would fit the false ones.
-_SETTLED_NOISE = 0.6
 _JITTER = 2.0  # the evidence that each detector may gain from a few changed matches alone
 # The coefficients of detectors that serve several groups make one dense matrix, of at most this.
 _MOST_SHARED_COEFFICIENTS = 5000
@@ -57,8 +54,7 @@ def choose(survey: Survey, problem: Problem, state: State, form: Form) -> tuple[
     first, has_lens = Form.first(survey), survey.settings.distortion is not None
     given = first.detector
     start, best = _climb(problem, state, form, given, keeps_lens=has_lens)
-    has_settled = best.fit.noise > _SETTLED_NOISE * start.fit.noise
-    for _ in range(_MOST_REGROUPINGS if has_settled and not has_lens else 0):
+    for _ in range(0 if has_lens else _MOST_REGROUPINGS):
         state, now = state.with_model(problem, best.fit.model), best.form
         label = shared_distortions(problem, state, given)
         if np.array_equal(label, now.detector) or _highest_degree(survey, label) < _FIRST_DEGREE:
@@ -123,14 +119,14 @@ def _climb(
 
     Returns the start and the end. ``given`` has the detectors before any was cut.
     """
-    degree = max(form.degree + _DEGREES_AHEAD, _FIRST_DEGREE, form.tried_degree)
+    degree = max(form.degree + _DEGREES_AHEAD, _FIRST_DEGREE)
     degree = min(degree, _highest_degree(problem.survey, form.detector))
     trial = Trial(problem, state, form, form.degree if keeps_lens else degree)
     cover = Coverage(problem, state, trial.lens)
     cost, plain = np.zeros_like(form.part_width), form.part_width
     if not keeps_lens:
         cost, plain = cover.cost, cost
-        form = replace(form, part_width=form.part_width * np.isfinite(cost), tried_degree=degree)
+        form = replace(form, part_width=form.part_width * np.isfinite(cost))
     rigid = trial.weigh(Form(form.detector, plain, np.zeros_like(form.term_width))).evidence
 
     for_labels = label_cost(form.detector, given)

@@ -15,7 +15,6 @@ PART_COST = 3.0  # prior odds of 1 to 20 on each part, which chance overcomes on
 # costs more in proportion once its reach exceeds the first. A fitted distortion may not exceed the
 # second, since it may be a local blemish. A true cubic that is seen on half a detector reaches 12.
 _USUAL_REACH, _FURTHEST_REACH = 2.0, 15.0
-_REACH_IF_CUT_SHORT = 4.0  # for one that is known to lack an order that the stars call for
 _GRID_POINTS = 12  # along each side of a detector
 _N_LINEAR = 3  # monomials up to the first order
 
@@ -36,7 +35,7 @@ class Coverage:
         grid = frame_grid(survey.frames.take(example), _GRID_POINTS)
         at_stars = _moments(lens, seen.frame[source], seen.pixel[source])
         on_grid = _moments(lens, np.repeat(example, grid.shape[1]), grid.reshape(-1, 2))
-        self.half_width, self._furthest = lens.half_width, np.full(example.size, _FURTHEST_REACH)
+        self.half_width = lens.half_width
         self._root = np.linalg.cholesky(at_stars + 1e-12 * np.eye(at_stars.shape[1]))
         whiten = np.linalg.inv(self._root)
         self._on_grid = whiten @ on_grid @ whiten.transpose(0, 2, 1)
@@ -62,9 +61,8 @@ class Coverage:
             "dia,dij,dja->d", white, self._on_grid[:, _N_LINEAR:, _N_LINEAR:], white
         )
         highest = ((width > 0) * PART_ORDER).max(axis=1)
-        is_wild = (highest > 1) & (on_grid > self._furthest**2 * (white**2).sum(axis=(1, 2)))
+        is_wild = (highest > 1) & (on_grid > _FURTHEST_REACH**2 * (white**2).sum(axis=(1, 2)))
         self.cost[is_wild[:, None] & (highest[:, None] <= PART_ORDER)] = np.inf
-        self._furthest[is_wild] = _REACH_IF_CUT_SHORT
         return bool(is_wild.any())
 
 

@@ -31,7 +31,7 @@ from .form import Form
 # Pixels. A term that is left out keeps this width: too small to matter, but large enough for
 # what the data say of it to survive rounding.
 LEFT_OUT = 1e-5
-_BEST_CENTROID = 0.002  # pixels: no residual counts as smaller, or exact data would fit anything
+_BEST_CENTROID = 0.002  # pixels: the least scatter, which keeps Q of exact data above rounding
 _SHARED = np.eye(TERMS["affine"])[:, SCALE:]  # M for one group
 
 

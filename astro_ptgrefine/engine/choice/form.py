@@ -8,8 +8,8 @@ import numpy as np
 from ...core.arrays import Index
 from ...core.segments import by_appearance, total
 from ...core.sphere import Array
-from ...core.survey import PART_ORDER, TERMS, Survey
-from ..solve.distortion import PART_OF_TERM, Distortion
+from ...core.survey import PART_ORDER, SCALE, TERMS, Survey
+from ..solve.distortion import PART_OF_TERM, WIDEST_PRIOR, Distortion, detector_shapes
 
 _ALIKE_FACTOR = 2.0  # priors whose widths agree within this give the same solution
 
@@ -21,7 +21,6 @@ class Form:
     detector: Index  # (frames,): those with one label share a polynomial
     part_width: Array  # (detectors, parts), in pixels
     term_width: Array  # (groups + 1, 2): of each one's scale and skews, and last the shared ones
-    tried_degree: int = 0  # the highest that has been weighed so far
 
     @classmethod
     def first(cls, survey: Survey) -> Self:
@@ -31,6 +30,16 @@ class Form:
             return cls(lens.detector, lens.width, no_terms)
         detector = _given_detectors(survey)
         return cls(detector, np.zeros((detector.max() + 1, PART_ORDER.size)), no_terms)
+
+    @classmethod
+    def any_cubic(cls, survey: Survey) -> Self:
+        """With a polynomial of the third degree, however large, for each detector that can."""
+        form = cls.first(survey)
+        most = survey.options.most_degree[np.unique(form.detector, return_index=True)[1]]
+        is_free = np.minimum(most, 3)[:, None] >= PART_ORDER
+        is_free[:, : PART_OF_TERM[SCALE]] = False
+        half_width = detector_shapes(survey.frames, form.detector)[1]
+        return replace(form, part_width=WIDEST_PRIOR * half_width[:, None] * is_free)
 
     @property
     def n_terms(self) -> int:
@@ -53,7 +62,7 @@ class Form:
 
     def is_plainer_than(self, other: Self) -> bool:
         """Whether it has fewer terms, a lower degree, or fewer frames with a polynomial."""
-        own, theirs = (form.part_width.any(axis=1)[form.detector].sum() for form in (self, other))
+        own, theirs = (form.part_width[form.detector].any(axis=1).sum() for form in (self, other))
         return bool(self.n_terms < other.n_terms or self.degree < other.degree or own < theirs)
 
     def applied_to(self, survey: Survey) -> Survey:

@@ -35,3 +35,5 @@ def test_against_the_dense_inverse(n_placed, n_hubs, reach):
     np.testing.assert_allclose(factor.solve(np.eye(node.size)), inverse, atol=1e-10)
     blocks = [inverse[i : i + 3, i : i + 3] for i in range(0, 3 * n_placed, 3)]
     np.testing.assert_allclose(factor.inverse_blocks(n_placed, 3), blocks, atol=1e-10)
+    own = np.arange(3 * n_placed).reshape(-1, 3)
+    np.testing.assert_allclose(factor.inverse_at((own, own))[0], blocks, atol=1e-10)
