@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     )
     from .extraction import extract_sources
     from .fitting import FittedWCS, PixelTransform, fit_transform, fit_wcs
+    from .inputs.guess import guess_wcs
     from .inputs.rules import MatchRules
     from .io.writing import restore_image, write_images
     from .reference import conf, fetch_reference
@@ -48,6 +49,7 @@ __all__ = [
     "fetch_reference",
     "fit_transform",
     "fit_wcs",
+    "guess_wcs",
     "match_sources",
     "refine_images",
     "refine_pointing",
@@ -70,6 +72,7 @@ _HOMES = {
     ),
     ".extraction": ("extract_sources",),
     ".fitting": ("FittedWCS", "PixelTransform", "fit_transform", "fit_wcs"),
+    ".inputs.guess": ("guess_wcs",),
     ".inputs.rules": ("MatchRules",),
     ".io.writing": ("restore_image", "write_images"),
     ".reference": ("conf", "fetch_reference"),

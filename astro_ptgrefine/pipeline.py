@@ -1,16 +1,17 @@
 """The steps of a refinement, in order."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .core.arrays import Mask, Reference
-from .core.sphere import Array
+from .core.sphere import Array, norm
 from .core.survey import Survey, default_search_radius
 from .core.tasks import run_tasks
 from .engine.mosaics import batches, split
-from .engine.outcome import FrameOutcome, Outcome, Verdict
+from .engine.outcome import FrameOutcome, Outcome, Verdict, is_refined
 from .engine.prepare import canonical
 from .engine.refinement import refine_mosaics
 from .exceptions import PtgrefineWarning
@@ -23,9 +24,12 @@ from .inputs.solved import SolvedWCS
 from .reference import fetch_over, names_a_catalog
 from .report import tables, warn
 from .report.corrected import corrected_wcs
+from .report.status import Story
+from .reseating import nominal_frames, reseat, with_new_starts
 from .result import Refinement
 from .reuse.joining import about_anchors
 from .reuse.reference_image import image_stars, is_image
+from .wcs.marks import NOMINAL, mark_on, require_sky
 
 _DAY = 1 / 365.25  # years
 
@@ -42,20 +46,53 @@ def read_or_defer(
 
 
 def run(
-    observations: Observations, reference: Reference | str | None, options: RefineOptions
+    observations: Observations,
+    reference: Reference | str | None,
+    options: RefineOptions,
+    given: RefineOptions | None = None,
 ) -> tuple[Refinement, list[PtgrefineWarning]]:
-    """The result, and the warnings that the caller is to raise about it."""
+    """The result, and the warnings that the caller is to raise about it.
+
+    ``given`` has the options as the user gave them, if headers have supplied others since.
+    """
     settings = read_settings(options, absolute=reference is not None)
-    if settings.distortion is not None:
-        for adapter in observations.wcs:
+    for adapter in observations.wcs:
+        if settings.distortion is not None:
             adapter.require_sip()
-    if isinstance(reference, str):
-        reference = fetched(observations, reference, settings.search_radius)
-    survey = canonical(make_survey(options, observations, reference), options["brightest"])
-    mosaics = split(survey)
-    outcomes, found, wcs, held_back = _solved(observations, mosaics, options)
+        if settings.absolute:
+            require_sky(adapter.original, adapter.name)
+    catalog = reference if isinstance(reference, str) else None
+    is_guessed = np.array([bool(mark_on(adapter.original)) for adapter in observations.wcs])
+    is_blind = settings.absolute and is_guessed.all() and options["matches"] is None
+
+    survey = _survey(
+        observations, Reference.empty() if is_blind and catalog else reference, options
+    )
+    mosaics = [] if is_blind else split(survey)
+    outcomes = _outcomes(mosaics, options, is_hasty=True)
+    found = tables.all_frames(is_guessed.size, outcomes)
+    found.verdict[survey.options.index[: len(survey.frames) * is_blind]] = Verdict.NO_MATCH
+    seated = reseat(observations, survey, found, outcomes, catalog, given or options)
+    if seated.moved.any() or is_blind:
+        survey = with_new_starts(_survey(seated.observations, reference, options), seated.moved)
+    if seated.moved.any() or is_blind or not all(outcome.is_final for outcome in outcomes):
+        mosaics, outcomes = _solved_again(survey, outcomes, seated.moved, options)
+
+    outcomes, found, wcs, held_back = _as_carried(seated.observations, mosaics, outcomes, options)
+    barred = [i for i, find in seated.finds.items() if not find.is_allowed]
+    found.verdict[barred] = np.where(
+        found.verdict[barred] == Verdict.NO_SOURCES, Verdict.NO_MATCH, found.verdict[barred]
+    )
+    for i in np.flatnonzero(seated.moved & ~is_refined(found.verdict)):
+        wcs[i] = observations.wcs[i].copy()
+    is_nominal = nominal_frames(found, is_guessed)
+    for i in np.flatnonzero(is_guessed & is_refined(found.verdict)):
+        wcs[i].wcs.name = NOMINAL if is_nominal[i] else ""
     diagnoses = {index: one for outcome in outcomes for index, one in outcome.diagnoses.items()}
-    frames = tables.frame_table(observations.frames, found, diagnoses, settings)
+    story = Story(
+        diagnoses, seated.finds, is_guessed, is_nominal, norm(observations.frames.jacobian[:, 1])
+    )
+    frames = tables.frame_table(observations.frames, found, story, settings)
     matches = tables.match_table(outcomes)
     result = Refinement(
         wcs,
@@ -64,29 +101,77 @@ def run(
         sum(outcome.chi2 for outcome in outcomes),
         sum(outcome.dof for outcome in outcomes),
         [(o.frames.index, o.covariance) for o in outcomes if o.covariance is not None],
-        observations.frames.corners,
+        np.where(
+            is_guessed[:, None, None],
+            seated.observations.frames.corners,
+            observations.frames.corners,
+        ),
         observations.pixels_of(matches["frame"], matches["row"]),
         converged=bool(found.converged.all()),
         _verdicts=found.verdict,
-        _inputs=[adapter.original for adapter in observations.wcs],
+        _inputs=[None if is_guessed[i] else w.original for i, w in enumerate(observations.wcs)],
     )
     return _leading_to_its_errors(result, observations.frames.epoch), [
         *about_anchors(result),
+        *warn.about_nominal(is_nominal, settings),
         *warn.about_reference(survey, mosaics, found),
         *warn.about_pattern(found, settings, held_back),
     ]
 
 
-def _solved(
-    observations: Observations, mosaics: list[Survey], options: RefineOptions
+def _survey(
+    observations: Observations, reference: Reference | str | None, options: RefineOptions
+) -> Survey:
+    if isinstance(reference, str):
+        radius = read_settings(options, absolute=True).search_radius
+        reference = fetched(observations, reference, radius)
+    return canonical(make_survey(options, observations, reference), options["brightest"])
+
+
+def _outcomes(
+    mosaics: list[Survey], options: RefineOptions, *, is_hasty: bool = False
+) -> list[Outcome]:
+    work, executor = partial(refine_mosaics, is_hasty=is_hasty), options["executor"]
+    done = (
+        run_tasks(
+            work,
+            batches(mosaics),
+            executor=executor,
+            progress=options["progress"],
+            label="Refining",
+        )
+        if mosaics
+        else []
+    )
+    return [outcome for batch in done for outcome in batch]
+
+
+def _solved_again(
+    survey: Survey, old: list[Outcome], moved: Mask, options: RefineOptions
+) -> tuple[list[Survey], list[Outcome]]:
+    """The mosaics and their outcomes. Those that no lost frame has joined or left keep theirs."""
+    stands = {
+        o.frames.index.tobytes(): o for o in old if o.is_final and not moved[o.frames.index].any()
+    }
+    mosaics = split(survey)
+    kept = [stands.get(mosaic.options.index.tobytes()) for mosaic in mosaics]
+    new = iter(_outcomes([m for m, o in zip(mosaics, kept, strict=True) if o is None], options))
+    return mosaics, [outcome or next(new) for outcome in kept]
+
+
+def _as_carried(
+    observations: Observations,
+    mosaics: list[Survey],
+    outcomes: list[Outcome],
+    options: RefineOptions,
 ) -> tuple[list[Outcome], FrameOutcome, list[Any], Mask]:
     """The outcomes, their frames in input order, the new WCS, and the frames that were held back.
 
     Those are frames whose WCS cannot take the model that was chosen. Their mosaics are solved
     again with less, which is cheaper than asking every WCS of every run what it can take.
     """
-    outcomes, held_back = _outcomes(mosaics, options), np.zeros(len(observations.wcs), bool)
-    mosaics = list(mosaics)
+    mosaics, outcomes = list(mosaics), list(outcomes)
+    held_back = np.zeros(len(observations.wcs), bool)
     while True:
         found = tables.all_frames(held_back.size, outcomes)
         wcs, failed = corrected_wcs(observations.wcs, found, outcomes)
@@ -102,14 +187,6 @@ def _solved(
         held_back |= failed
         for i, outcome in zip(plainer, _outcomes(list(plainer.values()), options), strict=True):
             mosaics[i], outcomes[i] = plainer[i], outcome
-
-
-def _outcomes(mosaics: list[Survey], options: RefineOptions) -> list[Outcome]:
-    executor, progress = options["executor"], options["progress"]
-    done = run_tasks(
-        refine_mosaics, batches(mosaics), executor=executor, progress=progress, label="Refining"
-    )
-    return [outcome for batch in done for outcome in batch]
 
 
 def _plainer(mosaic: Survey, observations: Observations, too_curved: Mask) -> Survey:

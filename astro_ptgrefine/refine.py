@@ -6,6 +6,7 @@ from typing import Unpack
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.table import QTable
 
 from . import imaging, pipeline
@@ -68,13 +69,15 @@ def refine_pointing(
         Without a reference, the frames that are held fixed. By default, the best-connected one;
         also, with a warning, if those that are given cannot be aligned to any other.
     search_radius : `~astropy.units.Quantity`, optional
-        The largest pointing error to look for. By default, a quarter of a frame on each axis. If
-        it is so small that a chance star is unlikely to lie within it, one star is enough.
+        The largest pointing error to look for. By default, a quarter of a frame on each axis, and
+        a whole frame for those that are not found there. If it is so small that a chance star is
+        unlikely to lie within it, one star is enough.
     pointing_sigma, twist_sigma : `~astropy.units.Quantity`, optional
         The 1-sigma errors of the input WCS, per axis and in twist: one value, or one for each
         frame. ``pointing_sigma`` may be an (east, north) row for each frame. What is not given,
         or is NaN, is estimated from the ensemble. Twists are searched out to a degree, or four
-        times ``twist_sigma`` if that is more.
+        times ``twist_sigma`` if that is more; without it, a frame that is not found there is tried
+        at any roll and either parity.
     obstime : `~astropy.time.Time`, optional
         The time of all frames or of each, for proper motions. By default, that of each WCS.
     observer : `~astropy.units.Quantity` or `~astropy.coordinates.SkyCoord`, optional
@@ -113,7 +116,7 @@ def refine_pointing(
     NotRefinedWarning
         Some frames keep their input WCS.
     InputWarning
-        An ``anchor`` could not be used, or several disagree.
+        An ``anchor`` could not be used, or several disagree; or the new WCS is only nominal.
     ReferenceWarning
         Some frames could not be tied to the reference, or its motions could not be applied.
     ResidualPatternWarning
@@ -152,6 +155,8 @@ def refine_images(
     fwhm: float | None = None,
     threshold: float | None = None,
     mask: MaskLike | Iterable[MaskLike | None] | None = None,
+    near: SkyCoord | None = None,
+    pixel_scale: u.Quantity | None = None,
     **options: Unpack[RefineOptions],
 ) -> Refinement:
     """Find the stars in some images, and refine their WCS.
@@ -177,6 +182,11 @@ def refine_images(
     mask : array, path or regions, or a list of them, optional
         What to leave out, such as a foreground or a bad corner: one mask for all frames, or one
         or `None` for each. It applies to ``catalogs`` too. See :ref:`masks`.
+    near : `~astropy.coordinates.SkyCoord`, optional
+        For images with no WCS, about where they point, to within a frame's width: one place for
+        all frames or one for each. By default, from the header. See :doc:`/raw-frames`.
+    pixel_scale : `~astropy.units.Quantity`, optional
+        The same for the angle that a pixel spans, to within a factor of two.
 
     Returns
     -------
@@ -195,7 +205,8 @@ def refine_images(
     """
     options = with_defaults(options)
     check_executor(options["executor"])
-    frames = with_masks(list_images(images, to_write=True), mask)
+    listed = with_masks(list_images(images, to_write=True), mask)
+    frames = imaging.with_guesses(listed, near, pixel_scale, absolute=reference is not None)
     if not frames:
         raise ValueError("images is empty. Give at least one image.")
     check_options(options, len(frames), absolute=reference is not None)
@@ -204,16 +215,17 @@ def refine_images(
 
     found = imaging.gather_sources(frames, catalogs, fwhm, threshold, options)
     observations = imaging.observe(frames, found, options)
-    anchor = options["anchor"]
+    anchor, own_options = options["anchor"], options
     given = {**options, "fwhm": fwhm, "threshold": threshold, "mask": mask, "catalogs": catalogs}
+    given |= {"near": near, "pixel_scale": pixel_scale}
     options = imaging.with_header_defaults(options, frames, found.problems)
     if reference is None:
         options = joining.with_old_frames_held(options, frames, found.problems)
     if options["observer"] is None:
         options["observer"] = [frame.observer for frame in frames] * u.au
-    solve = partial(pipeline.run, reference=stars, options=options)
+    solve = partial(pipeline.run, reference=stars, options=options, given=own_options)
     run = imaging.best_run(solve, frames, found, observations, options)
-    result = imaging.with_images(run, frames)
+    result = imaging.with_images(run, frames, listed)
     remarks = [*imaging.about_masks(run.sources, frames), *run.remarks]
     if anchor is None:
         result = joining.with_old_ties(result, frames)

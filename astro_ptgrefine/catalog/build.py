@@ -21,6 +21,7 @@ from ..inputs.observers import read_observers
 from ..inputs.options import to_radians
 from ..inputs.solved import frame_covariance
 from ..result import Refinement
+from ..wcs.marks import mark_on
 from .footprints import trace_outlines
 from .labels import frame_labels
 from .linking import link_detections
@@ -122,6 +123,12 @@ def build_catalog(
     refinement = wcs if isinstance(wcs, Refinement) else getattr(wcs, "refinement", None)
     given: Any = wcs.wcs if isinstance(wcs, Refinement) else wcs
     observed = read_observations(catalogs, given, origin=origin, columns=columns, obstime=obstime)
+    if nominal := [wcs.name for wcs in observed.wcs if mark_on(wcs.original)]:
+        message = (
+            f"The WCS of {len(nominal)} frames, such as {nominal[0]}, is only nominal, so the "
+            "catalog's positions are not those of the sky. Refine them with a reference first."
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
     moving = None
     if motions:
         covariance = None if refinement is None else frame_covariance(refinement, given)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from .. import __version__
 from . import apply, catalog, demo, refine, restore
 from .arguments import EXIT_STATUSES, Status
+from .hints import with_one_word_for_near
 from .messages import complain, explain, plain_warnings
 
 _SUBCOMMANDS = (refine, apply, restore, catalog, demo)
@@ -19,7 +20,7 @@ def run(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name may be in any encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        args = _parser().parse_args(argv)
+        args = _parser().parse_args(with_one_word_for_near(sys.argv[1:] if argv is None else argv))
     except SystemExit as stop:
         return int(stop.code or 0)
     try:

@@ -21,7 +21,9 @@ _REWORDINGS = [
     (r"\b(reference_only|overwrite)=True", r"\1"),
     (r"(?<=[Gg]ive )obstime\b", "--obstime"),
     (r"^(obstime|fwhm|anchor|overwrite)\b(?= )", r"--\1"),
-    (r"(?<=leave out )fwhm\b", "--fwhm"),
+    (r"(?<=leave out )(fwhm|fit)\b", r"--\1"),
+    (r"(?<=[Gg]ive |heck | and |with )near(?=,| and pixel_scale)", "--near"),
+    (r"\bby refine_images\b", "by 'ptgrefine refine'"),
     (r"(?<=goes with in )frames\b|(?<=Give )frames(?=,)|^frames(?= has| must)", "--frames"),
     (r"(?<= as )anchor\b", "--anchor"),
     (r"\bwith apply_solution\b", "with 'ptgrefine apply'"),
@@ -30,7 +32,8 @@ _REWORDINGS = [
     (r"\bgive (it|each) a label of its own in groups\b", "give --separate-chips"),
 ]
 _COMPOUND = re.compile(
-    r"(?<![\w/.-])(search_radius|pointing_sigma|twist_sigma|flux_tolerance|reference_only)\b(?!\.\w)"
+    r"(?<![\w/.-])(search_radius|pointing_sigma|twist_sigma|flux_tolerance|reference_only"
+    r"|pixel_scale)\b(?!\.\w)"
 )
 _MAPPING = re.compile(r"\b(reference_columns|columns)=\{([^{}]*)\}")
 

@@ -17,6 +17,7 @@ from ..refine import refine_images
 from ..result import Refinement
 from . import arguments, saving
 from .arguments import Status
+from .hints import pixel_scale, sky_position
 from .messages import FRAMES_TABLE, with_flags
 from .source_files import attach_tables
 
@@ -36,7 +37,7 @@ def add_parser(subparsers: Any) -> None:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "images", nargs="+", metavar="IMAGE", help="FITS or ASDF files with a rough WCS"
+        "images", nargs="+", metavar="IMAGE", help="FITS or ASDF files, with a rough WCS or none"
     )
     saving.add_destination_arguments(parser)
     parser.add_argument(
@@ -61,6 +62,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--separate-chips",
         action="store_true",
         help="let each extension of a file move by itself (default: they move as one)",
+    )
+    group.add_argument(
+        "--near",
+        type=sky_position,
+        metavar="RA,DEC",
+        help="for images with no WCS, about where they point: 83.8,-5.4 in degrees, or "
+        "05:35:17,-05:23:28 (default: from the header)",
+    )
+    group.add_argument(
+        "--pixel-scale",
+        type=pixel_scale,
+        metavar="ANGLE",
+        help="for those, about the size of a pixel (default: from the header)",
     )
     arguments.add_extraction_arguments(parser)
     tables = arguments.add_table_arguments(parser).add_mutually_exclusive_group()
@@ -132,6 +146,8 @@ def _refine(frames: list[ImageFrame], args: argparse.Namespace) -> Refinement:
             fwhm=args.fwhm,
             threshold=args.threshold,
             mask=args.mask,
+            near=args.near,
+            pixel_scale=args.pixel_scale,
             executor=executor,
             progress=not args.quiet,
             **options,

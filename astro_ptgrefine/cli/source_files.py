@@ -44,7 +44,8 @@ def attach_tables(
         except (OSError, ValueError) as error:
             for index in indices:
                 problem = f"{frames[index].name} has no source table. {explain(error)}"
-                frames[index] = replace(frames[index], problem=frames[index].problem or problem)
+                earlier = frames[index].hints is None and frames[index].problem
+                frames[index] = replace(frames[index], problem=earlier or problem, hints=None)
     return frames, found
 
 

@@ -54,6 +54,12 @@ def medians(label: Index, values: NDArray[Any], count: int) -> NDArray[Any]:
     return ordered[np.where(size > 0, np.cumsum(size) - size + (size - 1) // 2, -1)]
 
 
+def members(label: Index, count: int = 0) -> list[Index]:
+    """The rows that have each label."""
+    ends = np.cumsum(np.bincount(label, minlength=count))
+    return np.split(np.argsort(label, kind="stable"), ends[:-1])
+
+
 def ranges(first: Index, length: Index) -> tuple[Index, Index]:
     """Many ranges end to end: the range that each element belongs to, and its value."""
     owner = np.repeat(np.arange(length.size), length)

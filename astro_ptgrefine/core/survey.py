@@ -48,6 +48,9 @@ class FrameOptions(Rows):
     detector: Index
     prior: Array  # (n, 3): sigma east, north and in twist; NaN where none was given
     is_anchor: Mask
+    is_guessed: (
+        Mask  # its WCS is not its own, but comes from hints or from the search for lost frames
+    )
     observer: Array  # (n, 3): in au from the barycentre; NaN for a frame that has no date
     most_degree: Index  # of a polynomial that may be chosen for it; -1 for none at all
     # (n, parts): the prior sigma in pixels of its detector's coefficients, zero for the parts that

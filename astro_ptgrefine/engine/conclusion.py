@@ -7,7 +7,8 @@ import numpy as np
 from ..core.arrays import Index, Mask
 from ..core.segments import highest, renumbered, total, where_highest
 from ..core.sphere import Array, normalized
-from ..core.survey import TERMS
+from ..core.survey import TERMS, Survey
+from .audit.belief import Audit
 from .mosaics import touching
 from .outcome import Diagnosis, FrameOutcome, MatchOutcome, Outcome, Verdict, is_refined
 from .problem import Problem
@@ -31,10 +32,10 @@ def conclude(
     state: State,
     verdict: Index,
     anchor: Index | None,
-    misses_reference: Mask,
+    audit: Audit,
     diagnoses: dict[int, Diagnosis],
 ) -> Outcome:
-    """``verdict``, ``anchor`` and ``misses_reference`` are (groups,)."""
+    """``verdict`` and ``anchor`` are (groups,)."""
     survey, model, solution = problem.survey, state.model, state.solution
     settings, group = survey.settings, survey.options.group
     refined, is_anchor = is_refined(verdict)[group], (verdict == Verdict.ANCHOR)[group]
@@ -62,6 +63,7 @@ def conclude(
     rows = is_kept[state.matches.star]
     matches = _matches(problem, state).take(rows)
     freedom = round(2 * solution.residuals.freedom[rows].sum())
+    thin = audit.thin_part[group]
     above = survey.frames.bounds.mean(axis=1) + np.array([0, 1])
     above_vector = normalized(survey.frames.centre + survey.frames.jacobian[:, 1])
     frames = replace(
@@ -75,7 +77,8 @@ def conclude(
         n_terms=_supported_terms(problem, state)[group],
         parts=parts,
         pattern=np.sqrt(np.column_stack(pattern)) * refined[:, None],
-        misses_reference=misses_reference[group] & refined,
+        misses_reference=audit.misses_reference[group] & refined,
+        thin_part=np.where(refined & (thin >= 0), _lowest_index(survey, thin + 1), -1),
         converged=state.converged | ~refined,
     )
     return Outcome(
@@ -156,9 +159,14 @@ def _with_match_statistics(
 def _mosaic_labels(problem: Problem, state: State) -> Index:
     """(frames,): the lowest index among the frames that are in each one's set, and touch it."""
     survey = problem.survey
-    label, index = state.group_set[survey.options.group], survey.options.index
+    label = state.group_set[survey.options.group]
     if survey.settings.distortion is not None:  # which brings distant fields into one solution
         label = np.unique(label * label.size + touching(survey), return_inverse=True)[1]
+    return _lowest_index(survey, label)
+
+
+def _lowest_index(survey: Survey, label: Index) -> Index:
+    index = survey.options.index
     return -highest(label, -index, label.max() + 1, -index.max())[label]
 
 

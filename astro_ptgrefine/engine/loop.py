@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Mask
 from ..core.matches import Links, Matches
 from ..core.segments import total
 from ..core.sphere import ARCSEC, Array, dot
@@ -38,22 +37,30 @@ class Alignment(NamedTuple):
     problem: Problem
     state: State
     plan: Plan
-    misses_reference: Mask  # (groups,)
+    audit: Audit
 
 
-def align(survey: Survey, links: Links | None = None, model: Model | None = None) -> Alignment:
+def align(
+    survey: Survey,
+    links: Links | None = None,
+    model: Model | None = None,
+    *,
+    is_hasty: bool = False,
+) -> Alignment:
     """Iterate from any links and model given; audit; after an objection, restart from the rest."""
     problem = Problem(survey)
-    plan = replace(Plan.first(problem), links=links or Links.joined(), model=model)
+    plan = replace(
+        Plan.first(problem), links=links or Links.joined(), model=model, is_hasty=is_hasty
+    )
     if survey.matches is not None:
         state = solve_given(problem, survey.matches, model)
-        return Alignment(problem, state, plan, np.zeros(survey.n_groups, bool))
+        return Alignment(problem, state, plan, Audit.of_nothing(survey.n_groups))
     while True:
         state = iterate(problem, plan)
         found = audit(problem, state)
         _log_audit(problem, found)
         if not found.doubted.any():
-            return Alignment(problem, state, plan, found.misses_reference)
+            return Alignment(problem, state, plan, found)
         plan = next_plan(problem, state, found, plan)
         del state  # two factors at once are too large for some runs
 
@@ -65,7 +72,7 @@ def iterate(problem: Problem, plan: Plan) -> State:
     and once more when the priors and errors have settled.
     """
     state = expose_fixed_sources(problem, initial_state(problem, plan.model))
-    links = plan.links if len(plan.links) else find_links(problem, state, plan.distrusted)
+    links = plan.links or find_links(problem, state, plan.distrusted, is_hasty=plan.is_hasty)
     fewest_sets, was_stable, earlier = state.n_loose_sets, False, list[int]()
     for number in range(1, _MOST_ROUNDS + 1):
         state = replace(state, factored=None)  # two factors at once are too large for some runs

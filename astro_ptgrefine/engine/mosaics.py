@@ -9,7 +9,7 @@ from ..core.arrays import Index
 from ..core.matches import Matches
 from ..core.overlaps import label_mosaics
 from ..core.pairs import ball_members, grid_cells, quick_tree
-from ..core.segments import by_appearance, chunks, highest, linked_sets, renumbered
+from ..core.segments import by_appearance, chunks, highest, linked_sets, members, renumbered
 from ..core.sphere import norm
 from ..core.survey import Survey
 from .prepare import REPEAT_PIXELS
@@ -30,7 +30,7 @@ def split(survey: Survey) -> list[Survey]:
     if not mosaic.any():
         return [_with_nearby_reference(survey, tree)]
     parts = []
-    for frames, matches in zip(_members(mosaic), _matches_of(survey, mosaic), strict=True):
+    for frames, matches in zip(members(mosaic), _matches_of(survey, mosaic), strict=True):
         # The cached properties of the whole survey are worth keeping where that is possible.
         whole = survey if matches is None else replace(survey, matches=matches)
         parts.append(_with_nearby_reference(whole.with_frames(frames), tree))
@@ -69,12 +69,6 @@ def _merged(first: Index, second: Index) -> Index:
     return linked_sets(first, n + second, n + second.max() + 1)[first]
 
 
-def _members(label: Index, count: int = 0) -> list[Index]:
-    """The rows that have each label."""
-    ends = np.cumsum(np.bincount(label, minlength=count))
-    return np.split(np.argsort(label, kind="stable"), ends[:-1])
-
-
 def _matches_of(survey: Survey, mosaic: Index) -> list[Matches] | list[None]:
     """The user's matches, if any, for each mosaic."""
     matches, n_mosaics = survey.matches, mosaic.max() + 1
@@ -83,7 +77,7 @@ def _matches_of(survey: Survey, mosaic: Index) -> list[Matches] | list[None]:
     of_star = mosaic[survey.detections.frame[matches.source[matches.first]]]
     return [
         Matches(renumbered(matches.star[rows]), matches.source[rows])
-        for rows in _members(of_star[matches.star], n_mosaics)
+        for rows in members(of_star[matches.star], n_mosaics)
     ]
 
 

@@ -40,17 +40,6 @@ def is_refined(verdict: Index) -> Mask:
 
 
 @dataclass(frozen=True)
-class Misplacement:
-    """How a frame's WCS would have to change for its stars to match, beyond what was searched."""
-
-    against: int  # the frame that it then matches, in the user's list; -1 for the reference
-    shift: float
-    turn: float  # radians, from 0 to pi; of no meaning if mirrored
-    scale: float  # the true pixel scale over the stated one
-    is_mirrored: bool
-
-
-@dataclass(frozen=True)
 class Diagnosis:
     """What was measured of a frame that is left alone."""
 
@@ -59,7 +48,6 @@ class Diagnosis:
     n_sources: int = 0  # of its whole group
     n_counterparts: int = 0  # reference stars on it, or sources of the frame that it overlaps most
     distance: float = np.nan  # to its rival lock, or to where its group puts it
-    misplacement: Misplacement | None = None
     safe_radius: float = np.nan  # a smaller search_radius, with which it would lock
     error: str = ""
 
@@ -84,6 +72,7 @@ class FrameOutcome(Rows):
     error_scale: Array
     pattern: Array  # (n, 2): the rms of the residual pattern, and of its curved part
     misses_reference: Mask  # it is tied through other frames, though it has reference stars
+    thin_part: Index  # the lowest index in its part, if only thin bonds hold that; else -1
     converged: Mask
 
     @property
@@ -123,6 +112,7 @@ class FrameOutcome(Rows):
             error_scale=unknown(),
             pattern=np.zeros((index.size, 2)),
             misses_reference=np.zeros(index.size, bool),
+            thin_part=np.full(index.size, -1),
             converged=np.ones(index.size, bool),
         )
 
@@ -153,3 +143,4 @@ class Outcome:
     dof: int = 0
     covariance: Covariance | None = None
     model: Model | None = None  # where a rotation is not the whole correction
+    is_final: bool = True  # or else a hasty search gave up

@@ -17,6 +17,12 @@ from .prepare import brightness_rank
 
 DEFAULT_TWIST_RANGE = np.radians(1.1)  # the degree that the docs promise, and a margin
 _TWIST_RANGE_SIGMAS = 4.0
+_WIDEST_TWIST = np.radians(16)  # votes are linear in the twist; beyond this, see lost/
+
+
+def twist_range(sigma: Array) -> Array:
+    """The largest twist that these priors allow. NaN stands for none."""
+    return np.fmax(DEFAULT_TWIST_RANGE, _TWIST_RANGE_SIGMAS * sigma)
 
 
 @dataclass(frozen=True)
@@ -64,7 +70,7 @@ class Problem:
     @cached_property
     def twist_range(self) -> Array:
         """(groups,): the largest twist to look for, either way."""
-        return np.fmax(DEFAULT_TWIST_RANGE, _TWIST_RANGE_SIGMAS * self.given_prior[:, TWIST])
+        return np.minimum(twist_range(self.given_prior[:, TWIST]), _WIDEST_TWIST)
 
     @cached_property
     def detection_density(self) -> Array:

@@ -16,19 +16,26 @@ from .choice.signs import shows_signs
 from .conclusion import UnconstrainedError, conclude
 from .loop import Alignment, align
 from .outcome import Diagnosis, FrameOutcome, Outcome, Verdict
+from .search.schedule import MostlyLostError
 from .solve.anchors import choose_anchors, hold_anchors
 
 log = logging.getLogger(__name__)
 
 
-def refine_mosaics(mosaics: list[Survey]) -> list[Outcome]:
-    """Each by itself. One whose arithmetic fails is left alone, and the rest go on."""
+def refine_mosaics(mosaics: list[Survey], *, is_hasty: bool = False) -> list[Outcome]:
+    """Each by itself. One whose arithmetic fails is left alone, and the rest go on.
+
+    If hasty, one in which most frames do not lock at once gets an outcome that is not final.
+    """
     outcomes = []
     for survey in mosaics:
         try:
-            outcomes.append(refine_mosaic(survey))
+            outcomes.append(refine_mosaic(survey, is_hasty=is_hasty))
         except UnconstrainedError:
             raise
+        except MostlyLostError:
+            frames = FrameOutcome.left_alone(survey.options.index, Verdict.NO_MATCH)
+            outcomes.append(Outcome(frames, {}, is_final=False))
         except (np.linalg.LinAlgError, ArithmeticError, ValueError) as error:
             log.debug("the mosaic of frame %d failed", survey.options.index.min(), exc_info=True)
             frames = FrameOutcome.left_alone(survey.options.index, Verdict.FAILED)
@@ -37,7 +44,7 @@ def refine_mosaics(mosaics: list[Survey]) -> list[Outcome]:
     return outcomes
 
 
-def refine_mosaic(survey: Survey) -> Outcome:
+def refine_mosaic(survey: Survey, *, is_hasty: bool = False) -> Outcome:
     """Align the frames, leave out the chips that disagree with their groups, and report."""
     sizes = len(survey.frames), survey.n_groups, len(survey.detections), len(survey.reference)
     log.debug(
@@ -45,7 +52,7 @@ def refine_mosaic(survey: Survey) -> Outcome:
         survey.options.index.min(),
         *sizes,
     )
-    found, review = best_alignment(survey, Links.joined())
+    found, review = best_alignment(survey, Links.joined(), is_hasty=is_hasty)
     leaves = review.leaves
     if not (leaves.any() or review.misled):
         return finish(found)
@@ -63,9 +70,11 @@ def refine_mosaic(survey: Survey) -> Outcome:
     return replace(outcome, frames=frames, diagnoses=outcome.diagnoses | diagnoses)
 
 
-def best_alignment(survey: Survey, links: Links) -> tuple[Alignment, chips.Review]:
+def best_alignment(
+    survey: Survey, links: Links, *, is_hasty: bool = False
+) -> tuple[Alignment, chips.Review]:
     """Under the model that was asked for, or else the one that the data support."""
-    found = align(survey, links)
+    found = align(survey, links, is_hasty=is_hasty)
     review = review_chips(found)
     if not survey.settings.chooses_model:
         return found, review
@@ -95,7 +104,7 @@ def review_chips(found: Alignment) -> chips.Review:
 
 def finish(found: Alignment) -> Outcome:
     """Give the verdicts, hold the anchors, and measure the result."""
-    problem, state, plan, misses_reference = found
+    problem, state, plan, audit = found
     verdict = verdicts(problem, state, plan)
     diagnoses = diagnose(problem, state, plan, verdict)
     anchor: Index | None = None
@@ -103,4 +112,4 @@ def finish(found: Alignment) -> Outcome:
         anchor = choose_anchors(problem, state)
         state = hold_anchors(problem, state, anchor)
         verdict[(anchor == np.arange(anchor.size)) & (verdict == Verdict.RELATIVE)] = Verdict.ANCHOR
-    return conclude(problem, state, verdict, anchor, misses_reference, diagnoses)
+    return conclude(problem, state, verdict, anchor, audit, diagnoses)

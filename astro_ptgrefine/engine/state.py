@@ -51,6 +51,11 @@ class State:
         return (np.bincount(self.group_set)[self.group_set] > 1) | (self.group_set == TIED)
 
     @property
+    def is_tied(self) -> bool:
+        """Whether any group is tied to the reference."""
+        return bool((self.group_set == TIED).any())
+
+    @property
     def is_matched(self) -> Mask:
         """(sources,): whether each is in a star."""
         return np.bincount(self.matches.source, minlength=len(self.vectors)) > 0

@@ -21,7 +21,8 @@ _COLUMNS = {
 }
 
 
-def with_images(run: Run, frames: list[ImageFrame]) -> Refinement:
+def with_images(run: Run, frames: list[ImageFrame], listed: list[ImageFrame]) -> Refinement:
+    """``listed`` has the frames as they came, before any was given a WCS from hints."""
     result, sources = run.result, run.sources
     table, measured = result.frames, {i: f for i, f in sources.extracted.items() if f.has_own_psf}
     table.add_column([frame.name for frame in frames], 0, "name")
@@ -37,12 +38,15 @@ def with_images(run: Run, frames: list[ImageFrame]) -> Refinement:
         deeper = ["searched deeper than usual"] if i in sources.deepened else []
         statuses[i] = with_remarks(statuses[i], [*found.remarks, *deeper])
     table["status"] = list((statuses | sources.problems).values())
-    for i in sources.problems:
-        result.wcs[i] = copy.deepcopy(frames[i].wcs)
+    for i, frame in enumerate(frames):
+        if i not in sources.problems and (frame.hints is None or table["refined"][i]):
+            continue
+        result.wcs[i] = copy.deepcopy(listed[i].wcs)
         result._corners[i] = np.nan
         for name in ("ra", "dec", "pa"):
             table[name][i] = np.nan * u.deg
-    return replace(result, _images=frames, _tables=sources.tables)
+    images = [replace(frame, wcs=own.wcs) for frame, own in zip(frames, listed, strict=True)]
+    return replace(result, _images=images, _tables=sources.tables)
 
 
 def about_masks(sources: FrameSources, frames: list[ImageFrame]) -> Iterable[PtgrefineWarning]:

@@ -148,5 +148,7 @@ def with_header_defaults(
         {**options, **{k: v for k, v in defaults.items() if options.get(k) is None}}
     )
     groups = label_codes(options["groups"], len(frames), "groups")
-    groups[list(problems)] = -1 - np.arange(len(problems))
+    # Without a WCS, nothing tells where the chips of an exposure lie among each other.
+    alone = [i for i, frame in enumerate(frames) if i in problems or frame.hints is not None]
+    groups[alone] = -1 - np.arange(len(alone))
     return options | {"groups": groups}

@@ -10,6 +10,7 @@ from astropy.table import Table
 from ..core.arrays import Detections, Frames, Mask
 from ..core.segments import ranges
 from ..core.sphere import Array, dot, east_north
+from ..core.tracks import as_matrices
 from ..wcs.adapters import AT_ONCE, FrameWCS, spare_memory, wrap_wcs
 from .doubts import one_warning_per_doubt
 from .options import frame_epochs
@@ -92,6 +93,34 @@ def read_observations(
     )
 
 
+def with_other_wcs(observations: Observations, adapters: dict[int, FrameWCS]) -> Observations:
+    """With these WCS for some frames. Their sources keep their errors in pixels."""
+    if not adapters:
+        return observations
+    frames = observations.frames.take(np.arange(len(observations.frames)))  # copies, to be edited
+    seen = observations.detections.take(np.arange(len(observations.detections)))
+    for i, wcs in adapters.items():
+        rows = slice(*np.searchsorted(seen.frame, [i, i + 1]))
+        new = _frames_at(
+            wcs.to_icrs(*_landmarks(frames.bounds[i, None])[0].T)[None],
+            frames.bounds[i, None],
+            frames.epoch[i, None],
+        )
+        vector = wcs.to_icrs(*seen.pixel[rows].T)
+        before, after = (
+            np.stack(east_north(np.nan_to_num(v, nan=1.0)), axis=1) @ jacobian.T
+            for v, jacobian in ((seen.vector[rows], frames.jacobian[i]), (vector, new.jacobian[0]))
+        )
+        change = after @ np.linalg.pinv(before)
+        matrix = change @ as_matrices(seen.ellipse[rows]) @ change.transpose(0, 2, 1)
+        seen.vector[rows], seen.ellipse[rows] = vector, matrix[:, [0, 1, 0], [0, 1, 1]]
+        seen.usable[rows] &= np.isfinite(vector[:, 0])
+        for name in ("centre", "corners", "jacobian"):
+            getattr(frames, name)[i] = getattr(new, name)[0]
+    wcs_list = [adapters.get(i, adapter) for i, adapter in enumerate(observations.wcs)]
+    return replace(observations, wcs=wcs_list, frames=frames, detections=seen)
+
+
 def _as_list(wcs: Any) -> list[Any]:
     is_one = hasattr(wcs, "world_n_dim") or hasattr(wcs, "cards") or not np.iterable(wcs)
     return [wcs] if is_one or isinstance(wcs, str) else list(wcs)
@@ -141,14 +170,7 @@ def _project(sources: list[Sources], adapters: list[FrameWCS]) -> tuple[Frames, 
     for i in np.flatnonzero(~_has_centre(landmarks)):
         bounds[i], landmarks[i] = _recentred(sources[i], adapters[i], bounds[i], landmarks[i])
 
-    size = bounds[:, 1] - bounds[:, 0]
-    centre, corners = landmarks[:, 0], landmarks[:, 1:5]
-    jacobian = (landmarks[:, 7:9] - landmarks[:, 5:7]) / (_STEP * size[:, :, None])
-    # An all-sky projection has corners that are off the sky.
-    flat = centre[:, None] + ((np.array(_CORNERS) - 0.5) * size[:, None]) @ jacobian
-    flat /= np.linalg.norm(flat, axis=-1, keepdims=True)
-    epoch = np.array([w.epoch for w in adapters], float)
-    frames = Frames(centre, np.where(np.isnan(corners), flat, corners), jacobian, bounds, epoch)
+    frames = _frames_at(landmarks, bounds, np.array([w.epoch for w in adapters], float))
 
     counts = np.array([len(s.x) for s in sources])
     frame, row = ranges(np.zeros_like(counts), counts)
@@ -156,9 +178,19 @@ def _project(sources: list[Sources], adapters: list[FrameWCS]) -> tuple[Frames, 
         np.concatenate([getattr(s, name) for s in sources])
         for name in ("x", "y", "x_err", "y_err", "correlation", "flux", "usable")
     )
-    ellipse = _sky_ellipse(jacobian.take(frame, 0), vector, x_err, y_err, correlation)
+    ellipse = _sky_ellipse(frames.jacobian.take(frame, 0), vector, x_err, y_err, correlation)
     usable = usable & np.isfinite(vector[:, 0])
     return frames, Detections(frame, row, np.column_stack([x, y]), vector, ellipse, flux, usable)
+
+
+def _frames_at(landmarks: Array, bounds: Array, epoch: Array) -> Frames:
+    size = bounds[:, 1] - bounds[:, 0]
+    centre, corners = landmarks[:, 0], landmarks[:, 1:5]
+    jacobian = (landmarks[:, 7:9] - landmarks[:, 5:7]) / (_STEP * size[:, :, None])
+    # An all-sky projection has corners that are off the sky.
+    flat = centre[:, None] + ((np.array(_CORNERS) - 0.5) * size[:, None]) @ jacobian
+    flat /= np.linalg.norm(flat, axis=-1, keepdims=True)
+    return Frames(centre, np.where(np.isnan(corners), flat, corners), jacobian, bounds, epoch)
 
 
 def _sky_ellipse(

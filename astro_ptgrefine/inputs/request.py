@@ -9,6 +9,7 @@ import numpy as np
 from ..core.arrays import Reference
 from ..core.sphere import Array
 from ..core.survey import HIGHEST_DEGREE, PARTS, TERMS, FrameOptions, Settings, Survey
+from ..wcs.marks import mark_on
 from .detectors import guess_detectors
 from .frames import Observations
 from .keywords import RefineOptions
@@ -22,7 +23,7 @@ FITS = (*TERMS, "auto")
 def check_options(options: RefineOptions, n_frames: int, *, absolute: bool) -> None:
     """All that can be checked before the long work starts."""
     read_settings(options, absolute=absolute)
-    _read_prior(options, n_frames)
+    read_prior(options, n_frames)
     given_observers(options["observer"], n_frames)
     for name in ("groups", "detectors"):
         if (labels := options.get(name)) is not None:
@@ -67,9 +68,7 @@ def make_survey(
     index = np.arange(n)
     group = index if options["groups"] is None else label_codes(options["groups"], n, "groups")
     settings = read_settings(options, absolute=reference is not None)
-    if settings.distortion is None and not settings.chooses_model:
-        detector = np.zeros(n, np.intp)
-    elif options["detectors"] is None:
+    if options["detectors"] is None:
         detector = guess_detectors(frames, group)
     else:
         detector = label_codes(options["detectors"], n, "detectors")
@@ -78,12 +77,15 @@ def make_survey(
     if options["matches"] is not None:
         matches = read_matches(options["matches"], detections, n, reference)
     observer = read_observers(options["observer"], observations)
-    prior, not_chosen = _read_prior(options, n), np.full((n, len(PARTS)), np.nan)
+    prior, not_chosen = read_prior(options, n), np.full((n, len(PARTS)), np.nan)
     # A frame that is held fixed gets no polynomial that the user did not ask for.
     most_degree = np.where(np.isin(group, group[is_anchor]), -1, HIGHEST_DEGREE)
+    is_guessed = np.array([bool(mark_on(adapter.original)) for adapter in observations.wcs])
     return Survey(
         frames,
-        FrameOptions(index, group, detector, prior, is_anchor, observer, most_degree, not_chosen),
+        FrameOptions(
+            index, group, detector, prior, is_anchor, is_guessed, observer, most_degree, not_chosen
+        ),
         detections,
         Reference.empty() if reference is None else reference,
         settings,
@@ -91,7 +93,7 @@ def make_survey(
     )
 
 
-def _read_prior(options: RefineOptions, n_frames: int) -> Array:
+def read_prior(options: RefineOptions, n_frames: int) -> Array:
     """(frames, 3): sigma east, north and in twist; NaN where it is to be estimated."""
     prior = np.full((n_frames, 3), np.nan)
     if options["pointing_sigma"] is not None:

@@ -17,6 +17,7 @@ from ..inputs.kinds import WCSLike
 from ..inputs.options import per_frame
 from ..io.tables.limits import check_rows
 from ..wcs.adapters import wrap_wcs
+from ..wcs.marks import require_sky
 from .cache import TileCache
 from .catalogs import CATALOGS, Catalog, Selection, to_table
 from .config import conf
@@ -218,6 +219,7 @@ def _check(selection: Selection) -> None:
 
 
 def _corners(wcs: Any, name: str) -> Array:
+    require_sky(wcs, name)
     adapter = wrap_wcs(wcs, name)
     if adapter.bounds is None:
         raise ValueError(

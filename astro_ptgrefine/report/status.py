@@ -1,18 +1,23 @@
 """What happened to each frame, in words: what was measured, and the remedy that fits it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from ..core.arrays import Mask
+from ..core.sphere import Array, norm
 from ..core.survey import TERMS, Settings
-from ..engine.outcome import Diagnosis, FrameOutcome, Misplacement, Verdict, is_refined
-from ..engine.solve.priors import SCALE_RANGE
+from ..engine.lost.rescue import SAME_SCALE, Find
+from ..engine.lost.seats import Misplacement
+from ..engine.outcome import Diagnosis, FrameOutcome, Verdict, is_refined
+from ..engine.problem import DEFAULT_TWIST_RANGE
 from .models import FIT_NAMES
 from .numbers import angle, counted, degrees, plain
 
+_GROSS_SCALE = 0.01  # an error that is no refraction or change of focus
 _FEW_STARS = 5  # with no more than these on one side, a true overlap often fails to lock
 _MARGIN = 1.3  # on a measured offset, for the search radius that is advised
-_WIDEST_TWIST = np.radians(15)  # that twist_sigma can reach
 _TWIST_SIGMAS = 3  # twists are searched to four times twist_sigma, so this leaves a margin
-_LEAST_SCALE_ERROR = 0.002  # a smaller one does not stop a lock
 
 _PLAIN_REASONS = {
     Verdict.NOWHERE: "its WCS puts its centre off the sky; check the WCS and its pixel_shape",
@@ -47,19 +52,42 @@ _FAILURES = {
 }
 
 
-def statuses(
-    frames: FrameOutcome, diagnoses: dict[int, Diagnosis], settings: Settings
-) -> list[str]:
+class Story(NamedTuple):
+    """What else is known of the frames, by their places in the input."""
+
+    diagnoses: dict[int, Diagnosis]
+    finds: dict[int, Find]  # of the search for lost frames
+    is_guessed: Mask
+    is_nominal: Mask
+    pixel_height: Array  # by the input WCS
+
+
+def statuses(frames: FrameOutcome, story: Story, settings: Settings) -> list[str]:
     """``frames`` are in input order."""
     words = ["ok"] * len(frames)
     for i in np.flatnonzero(~is_refined(frames.verdict)).tolist():
-        words[i] = _reason(Verdict(frames.verdict[i]), diagnoses.get(i, Diagnosis()), settings)
+        verdict, found = Verdict(frames.verdict[i]), story.diagnoses.get(i, Diagnosis())
+        words[i] = _reason(verdict, found, story.finds.get(i), settings, story.is_guessed[i])
     is_plain = frames.verdict == (Verdict.TIED if settings.absolute else Verdict.RELATIVE)
     is_plain &= (frames.n_terms == frames.n_fitted) & (frames.pattern[:, 0] == 0)
     is_plain &= (frames.n_relative + frames.n_absolute > 0) & ~frames.misses_reference
     for i in np.flatnonzero(is_refined(frames.verdict) & ~(is_plain & frames.converged)).tolist():
         if remarks := _remarks(frames, i, settings):
             words[i] = "ok: " + "; ".join(remarks)
+    for i, find in story.finds.items():
+        if is_refined(frames.verdict[i]) and find.is_allowed and not story.is_guessed[i]:
+            faults = _faults(find.misplacement, find.usual_radius / 2, DEFAULT_TWIST_RANGE / 2)
+            remark = f"its WCS had to be {' and '.join(faults.values())}"
+            words[i] = with_remarks(words[i], [remark] * bool(faults))
+    scale = norm(frames.up) / story.pixel_height
+    is_rescaled = (np.abs(scale - 1) > _GROSS_SCALE) & ~story.is_guessed & settings.chooses_model
+    for i in set(np.flatnonzero(is_rescaled & is_refined(frames.verdict)).tolist()) - set(
+        story.finds
+    ):
+        words[i] = with_remarks(words[i], [f"its WCS had to be scaled by {plain(scale[i], 4)}"])
+    for i in np.flatnonzero(story.is_guessed & is_refined(frames.verdict)).tolist():
+        remark = "its WCS is nominal" if story.is_nominal[i] else "solved without a WCS"
+        words[i] = with_remarks(words[i], [remark])
     return words
 
 
@@ -100,7 +128,9 @@ def _remarks(frames: FrameOutcome, i: int, settings: Settings) -> list[str]:
     return remarks
 
 
-def _reason(verdict: Verdict, found: Diagnosis, settings: Settings) -> str:
+def _reason(
+    verdict: Verdict, found: Diagnosis, find: Find | None, settings: Settings, is_guessed: bool
+) -> str:
     if verdict in _PLAIN_REASONS:
         return _PLAIN_REASONS[verdict]
     if verdict is Verdict.FAILED:
@@ -129,35 +159,49 @@ def _reason(verdict: Verdict, found: Diagnosis, settings: Settings) -> str:
         )
         for text in _FAILURES[verdict]
     )
-    if found.misplacement and (cure := _for_misplacement(found.misplacement, found, settings)):
+    if is_guessed and settings.absolute:
+        what = "no match within a frame's width of its hinted place, at half to twice its scale"
+        remedy = "check near and pixel_scale, or the hints of its header"
+    if find and not find.is_allowed and (cure := _for_barred(find, found, settings)):
         remedy = cure
     elif verdict is Verdict.NO_MATCH:
         remedy = _for_want_of_stars(found) or remedy
     return f"{what}; {remedy}"
 
 
-def _for_misplacement(wrong: Misplacement, found: Diagnosis, settings: Settings) -> str | None:
-    """None if the frame matches within the range that was searched."""
-    faults, options, needs_new_wcs = [], [], wrong.is_mirrored
+def _faults(wrong: Misplacement, radius: float, twist: float) -> dict[str, str]:
+    """Those that are beyond these ranges, in words, by their kinds."""
+    faults, scale_error = {}, abs(wrong.scale - 1)
     if wrong.is_mirrored:
-        faults.append("mirrored")
-    elif wrong.turn > found.twist_range:
-        faults.append(f"turned by {degrees(wrong.turn)}")
-        options.append(f"set twist_sigma to {degrees(wrong.turn / _TWIST_SIGMAS)}")
-        needs_new_wcs |= wrong.turn > _WIDEST_TWIST
-    has_scale, scale_error = settings.n_terms > TERMS["rigid"], abs(wrong.scale - 1)
-    if scale_error > (SCALE_RANGE if has_scale else _LEAST_SCALE_ERROR):
-        faults.append(f"scaled by {plain(wrong.scale, 4 if scale_error < 0.1 else 2)}")
-        options.append("use fit='similarity'")
-        needs_new_wcs |= scale_error > SCALE_RANGE
-    if wrong.shift > found.search_radius:
-        faults.append(f"moved by {angle(wrong.shift)}")
-        options.append(f"raise search_radius to {angle(_MARGIN * wrong.shift)}")
-    if not faults:
+        faults["mirror"] = "mirrored"
+    elif wrong.turn > twist:
+        faults["turn"] = f"turned by {degrees(wrong.turn)}"
+    if scale_error > SAME_SCALE:
+        faults["scale"] = f"scaled by {plain(wrong.scale, 4 if scale_error < 0.1 else 2)}"
+    if wrong.shift > radius:
+        faults["shift"] = f"moved by {angle(wrong.shift)}"
+    return faults
+
+
+def _for_barred(find: Find, found: Diagnosis, settings: Settings) -> str | None:
+    """For a frame that was found beyond what the options, or its kind of WCS, allow."""
+    wrong = find.misplacement
+    if not (faults := _faults(wrong, found.search_radius, found.twist_range)):
         return None
-    other = "the reference" if wrong.against < 0 else f"frame {wrong.against}"
-    remedy = "correct its WCS, for instance by fit_wcs" if needs_new_wcs else " and ".join(options)
-    return f"it matches {other} if {' and '.join(faults)}: {remedy}"
+    free_fit = "leave out fit"
+    remedies = {
+        "mirror": "leave out twist_sigma",
+        "turn": f"set twist_sigma to {degrees(wrong.turn / _TWIST_SIGMAS)}",
+        "scale": free_fit,
+        "shift": f"raise search_radius to {angle(_MARGIN * wrong.shift)}",
+    }
+    if settings.n_terms < TERMS["rigid"]:
+        remedies |= {"mirror": free_fit, "turn": free_fit}
+    remedy = " and ".join(
+        dict.fromkeys(remedies[kind] for kind in faults if kind in find.barred_by)
+    )
+    other = "the reference" if find.against == -1 else f"frame {find.against}"
+    return f"it matches {other} if {' and '.join(faults.values())}: {remedy or 'give it a TAN WCS'}"
 
 
 def _for_want_of_stars(found: Diagnosis) -> str | None:

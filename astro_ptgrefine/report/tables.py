@@ -10,9 +10,9 @@ from ..core.arrays import Frames
 from ..core.segments import renumbered
 from ..core.sphere import ARCSEC, Array, dot, east_north, normalized, to_angles
 from ..core.survey import Settings
-from ..engine.outcome import Diagnosis, FrameOutcome, MatchOutcome, Outcome, Verdict, is_refined
+from ..engine.outcome import FrameOutcome, MatchOutcome, Outcome, Verdict, is_refined
 from .models import fit_names, model_names
-from .status import statuses
+from .status import Story, statuses
 
 FORMAT_VERSION = 1
 
@@ -50,9 +50,7 @@ def all_frames(n_frames: int, outcomes: list[Outcome]) -> FrameOutcome:
     return found
 
 
-def frame_table(
-    before: Frames, found: FrameOutcome, diagnoses: dict[int, Diagnosis], settings: Settings
-) -> QTable:
+def frame_table(before: Frames, found: FrameOutcome, story: Story, settings: Settings) -> QTable:
     """A frame that is not refined is where its input WCS put it, with unknown errors."""
     refined = is_refined(found.verdict)
     found = replace(
@@ -61,6 +59,8 @@ def frame_table(
         up=np.where(refined[:, None], found.up, before.jacobian[:, 1]),
         variance=np.where(refined[:, None], found.variance, np.nan),
     )
+    moves = found.moves
+    moves[list(story.finds)] = refined[list(story.finds)]
     mosaic = np.full(len(found), -1)
     mosaic[refined] = renumbered(found.mosaic[refined])
     east, north = east_north(found.centre)
@@ -71,7 +71,7 @@ def frame_table(
     shift = (dot(step, axis) for axis in east_north(before.centre))
     columns = [
         refined,
-        statuses(found, diagnoses, settings),
+        statuses(found, story, settings),
         np.where(refined, np.where(found.verdict == Verdict.TIED, "reference", "frames"), ""),
         mosaic,
         np.where(refined, fit_names(found, settings), ""),
@@ -80,7 +80,7 @@ def frame_table(
         found.n_absolute,
         *(angle * u.deg for angle in (*to_angles(found.centre), pa)),
         *_arcsec(np.sqrt(found.variance)).T,
-        *(_arcsec(np.where(found.moves, angle, 0)) for angle in (*shift, twist)),
+        *(_arcsec(np.where(moves, angle, 0)) for angle in (*shift, twist)),
         _arcsec(found.rms_before),
         _arcsec(found.rms_after),
         found.error_scale,

@@ -30,6 +30,17 @@ def raise_all(found: Iterable[PtgrefineWarning], level: int = 5) -> None:
         warnings.warn(warning, stacklevel=level)
 
 
+def about_nominal(is_nominal: Mask, settings: Settings) -> Iterable[PtgrefineWarning]:
+    if is_nominal.any():
+        remedy = "a reference that covers them" if settings.absolute else "a reference"
+        yield InputWarning(
+            f"{is_nominal.sum()} of {is_nominal.size} frames had no WCS, and are registered only "
+            "to each other. Their new WCS is nominal: it serves to stack them, but its positions "
+            f"are not those of the sky. For true ones, give {remedy}, and near and pixel_scale if "
+            "the headers have no hints."
+        )
+
+
 def about_reference(
     whole: Survey, mosaics: list[Survey], found: FrameOutcome
 ) -> Iterable[PtgrefineWarning]:

@@ -149,8 +149,8 @@ def _carried(result: Refinement, source: int, starts: list[Start], image: ImageF
         raise ValueError(f"it goes with {name}, which was not refined: {row['status']}")
     if not starts:
         raise ValueError(
-            f"the WCS of {name} was altered after the refinement, so its correction is lost. "
-            "Refine it again"
+            f"{name} had no WCS, or that was altered after the refinement, so it has no correction "
+            "to pass on. Refine them together"
         )
     wcs = wrap_wcs(image.wcs, image.name)
     same = [start for start in starts if is_same_mark(start.mark, mark_of(wcs))]

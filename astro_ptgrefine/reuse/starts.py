@@ -70,7 +70,7 @@ def starts_of(result: Any, index: int) -> list[Start]:
     """The corrections of a frame: from its input WCS, and last from its first. It may have none."""
     if result._starts is not None:
         return list(result._starts[index])
-    if not result._rows["refined"][index]:
+    if not result._rows["refined"][index] or result._inputs[index] is None:
         return []
     given, name = result._inputs[index], f"frame {index}"
     after, before = wrap_wcs(result.wcs[index], name), wrap_wcs(given, name)

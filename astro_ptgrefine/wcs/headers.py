@@ -22,8 +22,17 @@ from .correction import GRID, fitted_to
 from .fits_adapter import FitsAdapter
 from .fits_parts import has_tables, without_tables
 from .implied_frame import is_implied_fk5
+from .marks import GUESS, NOMINAL, mark_as_nominal, mark_on
 from .polynomials import has_plate, write_plate
-from .reading import TABLE_CARDS, image_shape, quietly, quoted_numbers, read_wcs, uses_tables
+from .reading import (
+    TABLE_CARDS,
+    card_value,
+    image_shape,
+    quietly,
+    quoted_numbers,
+    read_wcs,
+    uses_tables,
+)
 
 _TOLERANCE = 1e-10  # radians: 0.02 mas
 _PIXEL_TOLERANCE = 2e-7
@@ -87,6 +96,10 @@ def update_header(header: fits.Header, wcs: WCSLike) -> fits.Header:
         updated = with_wcs(header, wcs)
         if not has_tables(wcs) and uses_tables(updated):
             remove(updated, TABLE_CARDS)
+        if mark_on(wcs) == NOMINAL:
+            mark_as_nominal(updated)
+        elif card_value(updated, "WCSNAME") in (GUESS, NOMINAL) and not mark_on(wcs):
+            del updated["WCSNAME"]
         remove(updated, CHECKSUMS)
         if has_backup(header):
             # The record told of another WCS, but the original can still be restored.

@@ -11,6 +11,7 @@ from itertools import count
 from astropy.io import fits
 
 from .cards import add, matching, put, remove
+from .marks import NOMINAL
 from .reading import card_value
 
 _OUR_NAME = "PTGREFINE"
@@ -39,7 +40,7 @@ def free_key(headers: Iterable[fits.Header]) -> str | None:
 
 def rename(new: fits.Header) -> None:
     """The name of a WCS, where it has one, no longer tells the truth."""
-    if "WCSNAME" in new:
+    if "WCSNAME" in new and card_value(new, "WCSNAME") != NOMINAL:
         put(new, "WCSNAME", _unused(_OUR_NAME, _alternate_names(new).values()))
 
 

@@ -101,7 +101,6 @@ SWITCHES = {
     ],
     "loop.py": [
         ("cycles", "_CYCLE_CHANGE = 1.0", "_CYCLE_CHANGE = 0", "come_and_go"),
-        ("misled groups", "free[:2]) & ~leaves", "free[:2]) & False", "bent_solution"),
     ],
     "search/evidence.py": [
         ("clumps count once", "_CLUMP_SIGMAS = 15", "_CLUMP_SIGMAS = 1e-9", "close_doubles"),
@@ -249,6 +248,7 @@ SWITCHES = {
         ("thin overlaps", "_DOUBTFUL_EDGE = 0.2", "_DOUBTFUL_EDGE = 0", "barely"),
     ],
     "audit/chips.py": [
+        ("misled groups", "ENOUGH_STARS) & ~leaves", "ENOUGH_STARS) & False", "bent_solution"),
         ("vague leaders", "_VAGUEST_LEADER = 3", "_VAGUEST_LEADER = np.inf", "does_not_lead"),
         ("errors of others", "_THROUGH_OTHERS = 6", "_THROUGH_OTHERS = 1", "not_blamed"),
         ("blind chips", "(expected >= ENOUGH_STARS)", "False", "disagrees"),

@@ -1,12 +1,14 @@
 """How often a frame whose sources have nothing to do with the sky is refined.
 
 The limit is 1 in 1,000, and the script fails if any scene is over it. In a scene that is "mixed",
-only some frames are unrelated, so that the good ones vouch for them.
+only some frames are unrelated, so that the good ones vouch for them. The time is that of the
+whole run, simulation included, over the unrelated frames.
 """
 
 import argparse
 import itertools
 import sys
+import time
 import warnings
 
 import astropy.units as u
@@ -45,6 +47,7 @@ SCENES = {
     "raster-mixed": (RASTER, 5, uniform, {}),
     "clusters": (RASTER | {"stars": 150, "references": 0}, 1, clustered, {}),
     "doubles": (RASTER | {"stars": 20, "references": 0}, 1, doubles, {}),
+    "crowded": (CROWDED, 1, uniform, {}),
     "crowded-mixed": (CROWDED, 2, uniform, {}),
 }
 
@@ -70,9 +73,11 @@ def main():
     args, over = parser.parse_args(), False
     for name in args.scenes:
         counts, seeds = np.zeros(2, int), itertools.count(args.seed)
+        start = time.perf_counter()
         while counts[1] < args.frames:
             counts += false_locks(name, next(seeds))
-        print(f"{name:15}{counts[0]:4} of {counts[1]} refined", flush=True)
+        each = (time.perf_counter() - start) / counts[1]
+        print(f"{name:15}{counts[0]:4} of {counts[1]} refined, {each:.3f} s each", flush=True)
         over |= counts[0] > LIMIT * counts[1]
     sys.exit(int(over))
 

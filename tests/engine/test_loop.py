@@ -115,8 +115,8 @@ def calls(scene):
         "next_plan": (problem, final, found, plan),
         "verdicts": (problem, final, plan),
         "diagnose": (problem, final, plan, verdict),
-        "conclude": (problem, final, verdict, anchor, found.misses_reference, diagnoses),
-        "finish": (loop.Alignment(problem, final, plan, found.misses_reference),),
+        "conclude": (problem, final, verdict, anchor, found, diagnoses),
+        "finish": (loop.Alignment(problem, final, plan, found),),
     }
 
 

@@ -163,7 +163,9 @@ def test_a_flaw_of_the_detector_shows_in_its_own_place(place):
         return table
 
     mosaic = at(*place, side=4, stars=200, roll=180 * u.deg, centroid_sigma=0.05)
-    quiver = arrows(drawn(plot.plot_detector_residuals, quietly(with_tables(mosaic, flaw))))
+    quiver = arrows(
+        drawn(plot.plot_detector_residuals, quietly(with_tables(mosaic, flaw), fit="rigid"))
+    )
     inside = (quiver.X > 210) & (quiver.Y < 45)
     assert np.median(quiver.U[inside]) == pytest.approx(0.15, abs=0.05)
     assert abs(np.median(quiver.V[inside])) < 0.03

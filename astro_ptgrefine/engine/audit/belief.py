@@ -5,7 +5,7 @@ Where a bond fails, others across the same gap are heard: other frames may decid
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ..search.boxes import Boxes
 from ..state import TIED, State
 from .bonds import Bonds, frame_boxes, list_bonds, strongest_tree
 from .contest import MANY_STARS, Ruling
-from .docket import Docket, make_docket, stays_put
+from .docket import Docket, are_thin, make_docket, stays_put
 from .reference import missing_the_reference
 from .rivals import Hearing, hear, search_reference
 
@@ -44,19 +44,25 @@ class Audit:
     doubted: Mask  # (groups,): locked, but not joined to the part of its set that stands
     misses_reference: Mask  # (groups,)
     objections: list[Objection]  # those across the gaps between parts
+    # (groups,): a label for each part that only thin bonds hold to the rest of its set; else -1.
+    thin_part: Index
+
+    @classmethod
+    def of_nothing(cls, n_groups: int) -> Self:
+        nothing = np.zeros(n_groups, bool)
+        return cls(np.arange(n_groups + 1), nothing, nothing, [], np.full(n_groups, -1))
 
 
 def audit(problem: Problem, state: State) -> Audit:
     """Join the groups by the bonds that are believed, and doubt those that are left over."""
-    n_groups = problem.survey.n_groups
-    part, nothing = np.arange(n_groups + 1), np.zeros(n_groups, bool)
     if state.solution is None:
-        return Audit(part, nothing, nothing, [])
+        return Audit.of_nothing(problem.survey.n_groups)
     boxes = frame_boxes(problem, state)
     misses = missing_the_reference(problem, state, boxes)
     objections = _elsewhere_on_reference(problem, state, boxes, misses)
     overruled, heard = [objection.first for objection in objections], list[Bonds]()
 
+    part = firm = np.arange(problem.survey.n_groups + 1)
     for _ in range(_MOST_HEARINGS):
         disputed = [group for objection in objections for group in objection[:2]]
         bonds = _next_bonds(problem, state, part, heard, disputed, overruled)
@@ -72,13 +78,17 @@ def audit(problem: Problem, state: State) -> Audit:
         believed = _is_telling(problem, docket, misses, overrules=bool(heard))
         believed[list(hearings)] = False
         part = linked_sets(part[a[believed]], part[b[believed]], part.size)[part]
+        believed &= ~are_thin(problem, docket)
+        firm = linked_sets(firm[a[believed]], firm[b[believed]], firm.size)[firm]
         heard.append(bonds)
         if not _doubted(problem, state, part).any():
             break
 
     doubted = _doubted(problem, state, part)
     objections += _elsewhere_on_reference(problem, state, boxes, doubted & ~misses)
-    return Audit(part, doubted, misses, [o for o in objections if part[o.first] != part[o.second]])
+    objections = [o for o in objections if part[o.first] != part[o.second]]
+    thin_part = np.where(firm != firm[_leaders(problem, state, firm)], firm, -1)[:-1]
+    return Audit(part, doubted, misses, objections, thin_part)
 
 
 def _next_bonds(
@@ -179,13 +189,17 @@ def _decided_by_priors(
 
 
 def _doubted(problem: Problem, state: State, part: Index) -> Mask:
-    """(groups,): the locked ones that are not in the part of their set that stands.
+    """(groups,): the locked ones outside the part of their set that stands. None stands alone."""
+    is_apart = (part != part[_leaders(problem, state, part)]) | (np.bincount(part)[part] == 1)
+    return state.is_locked & is_apart[:-1]
 
-    That part has the reference, the anchor, or else the most groups. No group stands by itself.
+
+def _leaders(problem: Problem, state: State, part: Index) -> Index:
+    """(groups + 1,): one of the part of each one's set that stands.
+
+    That part has the reference, the anchor, or else the most groups.
     """
     options, group_set = problem.survey.options, np.append(state.group_set, TIED)
-    size = np.bincount(part)[part]
-    merit = size.astype(float)
+    merit = np.bincount(part)[part].astype(float)
     merit[options.group[options.is_anchor]] = merit[-1] = np.inf
-    leader = where_highest(group_set, merit, group_set.max() + 1)[group_set]
-    return state.is_locked & ((part != part[leader]) | (size == 1))[:-1]
+    return where_highest(group_set, merit, group_set.max() + 1)[group_set]

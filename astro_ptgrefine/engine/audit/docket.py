@@ -13,12 +13,13 @@ from ..search.boxes import Boxes
 from ..search.lists import StarList
 from ..state import State
 from .bonds import BondLists, Bonds, is_shared, lists_of
-from .contest import is_fixed, outnumbers
+from .contest import MANY_STARS, is_fixed, outnumbers
 
 FEWEST_STARS = 3  # that can make a rival
 # A list may repeat itself if, of this many of its brightest shared sources, `FEWEST_STARS` have a
 # neighbour at one offset, in bins of this many pixels.
 _SAMPLE, _REPEAT_PIXELS = 5, 1.5
+_THIN_RATIO = 3  # of unmatched sources to matched ones, or the other way for what stays put
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,19 @@ def stays_put(problem: Problem, docket: Docket, among: Mask) -> Mask:
     for bond in np.flatnonzero(among & (docket.bonds.second < len(problem.survey.frames))):
         fixed[bond] = is_fixed(steps[ends[bond] - docket.n_shared[bond] : ends[bond]])
     return fixed
+
+
+def are_thin(problem: Problem, docket: Docket) -> Mask:
+    """(bonds,): those that leave so much unmatched that one frame may be turned or mirrored.
+
+    A list that is turned by half a circle matches its own original two stars at a time, and so
+    beats chance by a few. Hot pixels match whatever the sky does.
+    """
+    shared, unshared = docket.n_shared, docket.n_unshared
+    is_few = (shared < MANY_STARS) & (unshared > _THIN_RATIO * shared)
+    return is_few | stays_put(
+        problem, docket, (unshared >= MANY_STARS) & (_THIN_RATIO * unshared > shared)
+    )
 
 
 def may_have_others(problem: Problem, docket: Docket) -> Mask:

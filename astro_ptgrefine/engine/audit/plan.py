@@ -31,6 +31,7 @@ class Plan:
     distance: Array  # (groups,): to the rival that raised the doubt
     attempt: int = 0
     model: Model | None = None  # to start from, in place of the input WCS
+    is_hasty: bool = False  # whether the first search may give up, as the frames may be lost
 
     @classmethod
     def first(cls, problem: Problem) -> Self:

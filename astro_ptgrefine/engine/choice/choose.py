@@ -159,7 +159,8 @@ def _climb(
     for sweep in range(_MOST_SWEEPS):
         before, turn = best.score, trial.pixel_turn
         if has_chips:  # otherwise a detector's own scale and skews serve
-            best = with_terms(best, -1, better_shared_widths(best.fit.shared, turn, best.fit.noise))
+            width = better_shared_widths(best.fit.shared, turn, best.fit.noise)
+            best = with_terms(best, -1, width * [state.is_tied, 1])
         width = better_term_widths(best.fit.cavities[0], turn, best.fit.noise)
         best = with_terms(best, slice(-1), width)
         for kept in np.eye(2):  # cavities count each pair of groups twice, and so cling to a term

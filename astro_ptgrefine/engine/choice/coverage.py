@@ -3,11 +3,11 @@
 import numpy as np
 
 from ...core.arrays import Index
-from ...core.segments import total
+from ...core.segments import members, total
 from ...core.sphere import Array
-from ...core.survey import PART_ORDER
+from ...core.survey import PART_ORDER, SCALE
 from ..problem import Problem
-from ..solve.distortion import Distortion, frame_grid
+from ..solve.distortion import PART_OF_TERM, Distortion, frame_grid
 from ..state import State
 
 PART_COST = 3.0  # prior odds of 1 to 20 on each part, which chance overcomes once in 500
@@ -48,6 +48,8 @@ class Coverage:
         reach[: lens.degree + 1] = np.sqrt(mean_square)
         self.cost: Array = PART_COST * np.maximum(reach[PART_ORDER].T / _USUAL_REACH, 1)
         self.cost[survey.options.most_degree[example, None] < PART_ORDER] = np.inf
+        if not state.is_tied:  # only the curve of the sky would then tell the scale of the whole
+            self.cost[np.bincount(lens.detector).argmax(), PART_OF_TERM[SCALE]] = np.inf
 
     def bar_wild(self, width: Array, coefficients: Array) -> bool:
         """Bar the highest order of each polynomial that reaches too far; say if any does.
@@ -68,7 +70,6 @@ class Coverage:
 
 def _moments(lens: Distortion, frame: Index, pixel: Array) -> Array:
     """(detectors, monomials, monomials): the means of their products at these pixels."""
-    order = np.argsort(lens.detector[frame], kind="stable")
-    ends = np.cumsum(np.bincount(lens.detector[frame], minlength=lens.n_detectors))
-    powers = np.split(lens.powers(frame[order], pixel[order]), ends[:-1])
+    every = lens.powers(frame, pixel)
+    powers = (every[rows] for rows in members(lens.detector[frame], lens.n_detectors))
     return np.array([own.T @ own / max(len(own), 1) for own in powers])

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import chdtrc, entr
 
 from ...core.arrays import Index, Mask
-from ...core.segments import by_appearance, total
+from ...core.segments import by_appearance, members, total
 from ...core.sphere import Array
 from ..problem import Problem
 from ..solve.distortion import PART_OF_TERM, detector_shapes, monomials
@@ -33,7 +33,7 @@ class _Likelihoods(NamedTuple):
 def shared_distortions(problem: Problem, state: State, given: Index) -> Index:
     """(frames,): new labels, which never join two of the ``given`` detectors."""
     found, label = _likelihoods(problem, state, given), np.empty_like(given)
-    waiting = np.split(np.argsort(given, kind="stable"), np.cumsum(np.bincount(given))[:-1])
+    waiting = members(given)
     while waiting:
         frames = waiting.pop()
         if (side := _cut(found.information[frames], found.pull[frames])) is None:
@@ -105,9 +105,9 @@ def _improved(information: Array, pull: Array, side: Mask) -> tuple[float, Mask]
     explains beyond what a choice of sides would by chance.
     """
 
-    def explained(members: Mask) -> Array:
-        """(frames,): the chi-square that the solution of these members takes from each."""
-        own = np.linalg.solve(information[members].sum(axis=0), pull[members].sum(axis=0))
+    def explained(these: Mask) -> Array:
+        """(frames,): the chi-square that the solution of these frames takes from each."""
+        own = np.linalg.solve(information[these].sum(axis=0), pull[these].sum(axis=0))
         return np.einsum("fia,ia->f", 2 * pull - information @ own, own)
 
     for _ in range(_STEPS):

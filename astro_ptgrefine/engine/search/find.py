@@ -19,13 +19,17 @@ from .trials import Sky
 
 # A group with fewer sources may have too few twins to be suspected, though it was not dithered.
 _TOO_FEW_TO_SUSPECT = 6
+_MOSTLY_SUSPECT = 0.5
 _LEAST_SWING = 1e-3  # pixels at a corner, so that no range of twists is empty
 
 
-def find_links(problem: Problem, state: State, distrusted: Mask) -> Links:
+def find_links(
+    problem: Problem, state: State, distrusted: Mask, *, is_hasty: bool = False
+) -> Links:
     """New locks between the sets. The (detections,) ``distrusted`` take no part.
 
-    Searches are tried from the safest to the boldest, until one finds anything.
+    Searches are tried from the safest to the boldest, until one finds anything. A hasty one
+    raises `MostlyLostError` if most groups do not lock at once.
     """
     survey, settings = problem.survey, problem.survey.settings
     usable = ~distrusted & ~state.exposed
@@ -34,11 +38,15 @@ def find_links(problem: Problem, state: State, distrusted: Mask) -> Links:
     if np.unique(sets).size < 2:
         return Links.joined()
     sky = sky_of(problem, state, usable)
+    # Frames that were not dithered lock only at a later level of trust.
+    is_hasty = is_hasty and problem.fixed_pattern.suspect.mean() < _MOSTLY_SUSPECT
     for trust in _trusts(problem):
         wanted = groups.wanted if trust is Trust.NONE else _may_be_undithered(problem, groups)
         for radius in _radii(problem) if wanted.any() else []:
             chosen = replace(groups, wanted=wanted, search_radius=radius)
-            links = search(replace(sky, trust=trust), chosen)
+            links = search(
+                replace(sky, trust=trust), chosen, is_hasty=is_hasty and wanted is groups.wanted
+            )
             if len(links):
                 return links
 

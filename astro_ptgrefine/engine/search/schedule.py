@@ -52,6 +52,13 @@ _LONE_ODDS, _MOST_PRIOR_ODDS = 3000, 15
 VERY_FEW, _FEW_ON_ONE_SIDE, _FEW_ON_BOTH_SIDES = 3, np.log(400), np.log(40)
 
 
+_COSTLY_SOURCES = 20  # a group with fewer fails quickly
+
+
+class MostlyLostError(Exception):
+    """A hasty search has given up."""
+
+
 @dataclass(frozen=True)
 class Groups(Rows):
     group_set: Index
@@ -93,7 +100,7 @@ class _Progress:
         return groups.wanted & (self.joined[groups.group_set] != TIED)
 
 
-def search(sky: Sky, groups: Groups) -> Links:
+def search(sky: Sky, groups: Groups, *, is_hasty: bool = False) -> Links:
     """One pass over the sets that are not yet tied to the reference or to each other."""
     progress = _Progress(Links.joined(), np.arange(groups.group_set.max() + 1))
     if np.isfinite(groups.variance).any():
@@ -101,8 +108,19 @@ def search(sky: Sky, groups: Groups) -> Links:
         for any_twist in (True, False):
             progress = _where_expected(sky, groups, progress, any_twist)
     for level in _LEVELS:
+        if level is _WHOLE_RANGE and is_hasty:
+            _give_up_if_mostly_lost(groups, progress)
         progress = _at_level(sky, groups, progress, level)
     return progress.links
+
+
+def _give_up_if_mostly_lost(groups: Groups, progress: _Progress) -> None:
+    """The levels still to come cost more than the search for lost frames, if they are to fail."""
+    joined = progress.joined[groups.group_set]
+    is_alone = (np.bincount(joined)[joined] == 1) & (joined != TIED)
+    is_rich = groups.n_sources >= _COSTLY_SOURCES
+    if 2 * (is_alone & is_rich).sum() > max(len(groups), 2):
+        raise MostlyLostError
 
 
 def search_stated_range(sky: Sky, groups: Groups, *, only_very_few: bool) -> Links:

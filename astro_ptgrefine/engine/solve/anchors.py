@@ -23,6 +23,10 @@ def choose_anchors(problem: Problem, state: State) -> Index:
     merit = total(problem.source_group[matches.source], partners, group_set.size + 1)[:-1]
     if problem.survey.settings.chooses_model and (linear := state.model.terms[:, SCALE:]).size:
         merit = -np.abs(linear - np.median(linear[state.is_locked], axis=0)).sum(axis=1)
+    # A frame whose WCS is not its own must follow those that have one.
+    merit = np.argsort(np.argsort(merit, kind="stable")) - float(merit.size) * (
+        problem.survey.group_total(options.is_guessed) > 0
+    )
     chosen = options.group[options.is_anchor]
     merit[chosen] = np.inf
     anchor = where_highest(group_set, merit, group_set.max() + 1)[group_set]

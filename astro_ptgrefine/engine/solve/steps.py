@@ -12,7 +12,7 @@ from ...core.sphere import Array, dot
 from ...core.survey import TWIST
 from ..motions import drift, known_steps, timeline
 from ..problem import Problem
-from ..state import TIED, State
+from ..state import State
 from .noise import learn_noise
 from .normal import NormalEquations
 from .populations import learn_populations
@@ -140,8 +140,9 @@ def with_learned_priors(state: State) -> tuple[State, float]:
     assert state.factored
     terms = state.model.terms
     response = state.factored.response[: terms.size].reshape(*terms.shape, -1)
-    is_tied = bool((state.group_set == TIED).any())
-    priors, move = learn_priors(state.priors, terms, state.solution, response, is_tied=is_tied)
+    priors, move = learn_priors(
+        state.priors, terms, state.solution, response, is_tied=state.is_tied
+    )
     return replace(state, priors=priors), move / _PRIOR_MOVE
 
 

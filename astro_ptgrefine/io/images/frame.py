@@ -20,6 +20,7 @@ from ..packed import read_span
 from ..tables.outlines import covered
 from .data_models import read_arrays, read_model
 from .flags import read_flags
+from .hints import Hints
 from .history import History
 from .keywords import Keywords
 from .pixels import Pixels, assemble
@@ -41,6 +42,7 @@ class ImageFrame:
     wcs: Any = field(default=None, repr=False)
     problem: str | None = None  # why it cannot be refined
     has_pixels: bool = False  # it may load in spite of a problem, such as having no WCS
+    hints: Hints | None = None  # only if its one problem is that it has no WCS, or a nominal one
     is_asdf: bool = False  # the file is a data model of Roman's kind, not FITS
     epoch: float = math.nan
     observer: tuple[float, float, float] = NOWHERE  # a spacecraft, in au from the barycentre

@@ -37,6 +37,13 @@ class Keywords:
         values = (card_value(header, key) for header in self.headers)
         return next((value for value in values if value is not None), default)
 
+    def comment(self, key: str) -> str:
+        """Of the card that `get` finds, in lower case."""
+        having = (
+            h for h in self.headers if hasattr(h, "comments") and card_value(h, key) is not None
+        )
+        return next((str(header.comments[key]).lower() for header in having), "")
+
     def positive(self, *keys: str) -> float | None:
         """The first of these cards that holds a positive number."""
         for key in keys:

@@ -16,6 +16,7 @@ from astropy.nddata import NDData
 from astropy.wcs import WCS
 
 from ...wcs.adapters import wrap_wcs
+from ...wcs.marks import NOMINAL, mark_on, nominal_problem
 from ...wcs.observers import header_observer
 from ...wcs.reading import (
     as_header,
@@ -35,6 +36,7 @@ from ..wholeness import checked_places
 from . import roles
 from .data_models import embedded_gwcs, is_asdf, read_model
 from .frame import OPEN_HDUS_LOCK, ImageFrame, open_fits
+from .hints import read_hints
 from .history import History, read_history
 from .keywords import Keywords
 
@@ -44,6 +46,10 @@ _MOST_COLOURS = 4  # RGB and alpha
 _HDU = (fits.PrimaryHDU, fits.hdu.base.ExtensionHDU)
 _IN_MEMORY = (fits.HDUList, *_HDU, NDData, np.ndarray)
 _SCALE_KEYS = ("CDELT", "CD1_", "CD2_", "CD00", "PC1_", "PC2_", "PC00")
+
+
+class _NoWCSError(ValueError):
+    """The image has no WCS, as opposed to one that cannot be used."""
 
 
 def list_images(images: Any, *, to_write: bool = False) -> list[ImageFrame]:
@@ -252,9 +258,11 @@ def described(
         adapter = wrap_wcs(_frame_wcs(wcs, hdus, shape, frame.name), frame.name)
         wcs_axes = getattr(adapter, "axes", wcs_axes)
     except (TypeError, ValueError) as error:
-        wcs_problem = str(error)
+        wcs_problem, lacks_wcs = str(error), isinstance(error, _NoWCSError)
+    else:
+        lacks_wcs = mark_on(adapter.original) == NOMINAL
     has_every_axis = adapter is not None and adapter.original.pixel_n_dim >= len(shape)
-    axes = _sky_axes(shape, wcs_axes if has_every_axis else None)
+    axes = sky_axes(shape, wcs_axes if has_every_axis else None)
     image_shape = tuple(shape[axis] for axis in axes if 0 <= axis < len(shape))
     problem = _shape_problem(frame.name, shape, image_shape)
     frame = replace(
@@ -270,6 +278,9 @@ def described(
     )
     if card := keywords.calibration():
         problem = f"{frame.name} is a dark, bias or flat frame ({card}), so it is left alone."
+    if lacks_wcs and not problem and not frame.is_asdf:
+        frame = replace(frame, hints=read_hints(keywords))
+        problem = wcs_problem or nominal_problem(frame.name)
     if adapter is None:
         return replace(frame, problem=problem or wcs_problem)
     if frame.has_pixels and not has_every_axis and isinstance(adapter.original, WCS):
@@ -303,7 +314,7 @@ def _celestial(wcs: WCS, image_shape: tuple[int, ...]) -> WCS:
     return plane
 
 
-def _sky_axes(shape: tuple[int, ...], wcs_axes: list[int] | None) -> tuple[int, int]:
+def sky_axes(shape: tuple[int, ...], wcs_axes: list[int] | None) -> tuple[int, int]:
     """The array's axes y and x. Unless a WCS tells, the last two that are not ones of colours."""
     if wcs_axes is not None:
         return len(shape) - 1 - max(wcs_axes), len(shape) - 1 - min(wcs_axes)
@@ -330,9 +341,9 @@ def _frame_wcs(wcs: Any, hdus: fits.HDUList | None, shape: tuple[int, ...], name
     if isinstance(wcs, fits.Header):
         wcs = _header_wcs(wcs, hdus, name)
     elif isinstance(wcs, WCS):
-        wcs = wcs.deepcopy()
+        wcs = wcs.deepcopy() if any(wcs.wcs.ctype) else None
     if wcs is None:
-        raise ValueError(f"{name} has no WCS. Give it a rough one first, for instance by fit_wcs.")
+        raise _NoWCSError(f"{name} has no WCS. Give it one first, by refine_images.")
     # The shape that a WCS remembers may be that of an image since trimmed.
     if isinstance(wcs, WCS) and wcs.naxis <= len(shape):
         wcs.pixel_shape = shape[::-1][: wcs.naxis]
@@ -357,7 +368,7 @@ def _header_wcs(header: fits.Header, hdus: fits.HDUList | None, name: str) -> WC
     }
     has_scale = any(value for key, value in numbers.items() if key.startswith(_SCALE_KEYS))
     if "PLTRAH" not in header and not (has_scale and {"CRVAL1", "CRVAL2"} <= set(numbers)):
-        raise ValueError(
+        raise _NoWCSError(
             f"The WCS of {name} lacks numbers for CRVAL, or for both CD and CDELT. Add those cards."
         )
     try:

@@ -1,0 +1,164 @@
+"""The seat of one group on one chart: alike quads propose, and the usual evidence decides."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...core.arrays import Index
+from ...core.pairs import Plane, quick_tree
+from ...core.sphere import Array, norm
+from ..search.lists import Scope, StarList
+from ..search.locks import CERTAIN, find_locks
+from .chart import REACH, Chart, neighbours_for
+from .quads import Quads, alike
+from .seats import Seats, from_plane, to_plane
+
+_WIDEST_SCALE = 2.2  # either way: a binning that is counted twice or not at all, and a margin
+# Pairs of depths, in stars to a frame: one of the chart, and those of the probes that are compared
+# with it. They span the densities that the range of scales can give. The brightest stars may be
+# saturated or false, so fainter ones are tried if those fail.
+_STAGES = [(15, (5, 10, 20, 40, 80)), (60, (10, 20, 40, 80, 160, 320)), (240, (80, 160, 320, 640))]
+_MOST_PROBES = 2000
+_SAME_SEAT = 0.03  # of the frame's radius, in every respect: such seats support each other
+_MOST_TRIED = 3  # seats
+_TRIAL_DEPTH = 150
+_SAME_PIXEL = 2.0  # a quad that lies this near itself on the detector is one of hot pixels
+# The log of the number of seats that a trial's own range does not already pay for: in parity,
+# turn, scale and shift.
+_WIDER_SEARCH = np.log(
+    2 * np.pi / _SAME_SEAT * np.log(_WIDEST_SCALE) / _SAME_SEAT * (2 * REACH / _SAME_SEAT) ** 2
+)
+_RIVAL_SHARE = 0.5  # of the best seat's evidence
+
+
+@dataclass(frozen=True)
+class Probes:
+    """The sources of a lost group in its tangent plane, the brightest first."""
+
+    z: Plane
+    variance: Array
+    pixel: Plane
+    is_ranked: bool
+    axes: Array  # (3, 3): of that plane
+    half: Array  # (2,): half the width and height of the group
+    _quads: dict[int, Quads] = field(default_factory=dict)  # by the number of stars
+
+    @property
+    def width(self) -> float:
+        return float(2 * self.half.max())
+
+    @property
+    def radius(self) -> float:
+        return float(np.hypot(*self.half))
+
+    def quads(self, depths: tuple[int, ...]) -> Quads:
+        """For these numbers of stars to a square of the group's width."""
+        share = self.half.min() / self.half.max()
+        counts = {min(max(round(depth * share), 5), self.z.size) for depth in depths}
+        counts = counts if self.is_ranked else {min(self.z.size, _MOST_PROBES)}
+        for count in counts - set(self._quads):
+            z = self.z[:count]
+            flat = z / (1 + np.sqrt(1 + np.abs(z) ** 2))  # stereographic, as the charts are
+            self._quads[count] = Quads.of(flat, neighbours_for(count))
+        return Quads.stacked([self._quads[count] for count in sorted(counts)])
+
+
+def find_seat(probes: Probes, chart: Chart, reach: float) -> Seats | None:
+    """The one seat within ``reach`` of the input WCS that beats chance, unless it has a rival."""
+    for depth, depths in _stages(probes, chart):
+        seats, merit = _propose(probes, chart, reach, depth, depths)
+        if not len(seats):
+            continue
+        seats, evidence = _verify(probes, chart, seats.take(_best_supported(probes, seats, merit)))
+        best = int(evidence.argmax())
+        if evidence[best] > CERTAIN + _WIDER_SEARCH:
+            # Two seats that each fit a part of a distorted frame are no rivals.
+            points = _as_points(probes, seats)
+            is_rival = norm(points - points[best]) > 10 * _SAME_SEAT
+            is_rival &= evidence > _RIVAL_SHARE * evidence[best]
+            return None if is_rival.any() else seats.take(np.array([best]))
+    return None
+
+
+def _stages(probes: Probes, chart: Chart) -> Sequence[tuple[float, tuple[int, ...]]]:
+    """A side that is in no order of brightness has one depth, which the other must meet."""
+    n = probes.z.size * probes.half.max() / probes.half.min()
+    if not chart.is_ranked:
+        depths = tuple(5 * 2**step for step in range(9))
+        return [(0, depths[:6]), (0, depths[6:])][: 1 + (probes.is_ranked and n > depths[5])]
+    if not probes.is_ranked:
+        level = 2.0 ** round(np.log2(n))
+        return [(level * factor, ()) for factor in (1, 1 / 2.5, 2.5)]
+    return [
+        (depth, depths) for depth, depths in _STAGES if n >= depths[0] or depth == _STAGES[0][0]
+    ]
+
+
+def _propose(
+    probes: Probes, chart: Chart, reach: float, depth: float, depths: tuple[int, ...]
+) -> tuple[Seats, Array]:
+    """A seat for each pair of alike quads that is within range, and its merit: under 1."""
+    layer, own = chart.layer(probes.axes[2], probes.width, depth), probes.quads(depths)
+    i, j, distance = alike(own, layer.codes)
+    ends, theirs = own.ends[i], layer.quads.ends[j]
+    is_mirrored = own.is_mirrored[i] != layer.quads.is_mirrored[j]
+    vector = chart.stars.vector[theirs]
+    ratio = norm(vector[:, 0] - vector[:, 1]) / np.abs(np.diff(probes.z[ends]))[:, 0]
+    keep = np.abs(np.log(ratio)) < np.log(_WIDEST_SCALE)
+    keep &= ~(np.abs(probes.pixel[ends] - chart.stars.pixel[theirs]) < _SAME_PIXEL).all(axis=1)
+    seats = Seats.through(probes.z[ends[keep]], vector[keep], is_mirrored[keep])
+    is_near = norm(seats.axes[:, 2] - probes.axes[2]) < reach * np.maximum(seats.scale, 1)
+    return seats.take(is_near), -distance[keep][is_near]
+
+
+def _as_points(probes: Probes, seats: Seats) -> Array:
+    """(n, 8): points that are as far apart as the seats put the frame's corners, in its radii."""
+    centre = seats.axes[:, 2] / probes.radius
+    return np.column_stack([centre, seats.axes[:, 0], np.log(seats.scale), seats.is_mirrored])
+
+
+def _best_supported(probes: Probes, seats: Seats, merit: Array) -> Index:
+    """A few distinct seats: those that most others agree with, and then those of most merit."""
+    points = _as_points(probes, seats)
+    pairs = quick_tree(points).query_pairs(_SAME_SEAT, output_type="ndarray")
+    # One quad is found at several depths, which is no support.
+    pairs = pairs[(points[pairs[:, 0]] != points[pairs[:, 1]]).any(axis=1)]
+    score, chosen = np.bincount(pairs.ravel(), minlength=len(seats)) + merit, list[int]()
+    while len(chosen) < _MOST_TRIED and np.isfinite(score.max()):
+        chosen.append(best := int(score.argmax()))
+        score[norm(points - points[best]) < 2 * _SAME_SEAT] = -np.inf
+    return np.array(chosen)
+
+
+def _verify(probes: Probes, chart: Chart, seats: Seats) -> tuple[Seats, Array]:
+    """One trial round each seat. Returns the seats that their locks give, and the evidence."""
+    lever, own_lists, their_lists = seats.scale * probes.radius, [], []
+    for k, axes in enumerate(seats.axes):
+        rows = chart.around(axes[2], lever[k] * (1 + _SAME_SEAT))
+        z, half = to_plane(chart.stars.vector[rows], axes), seats.scale[k] * probes.half
+        is_on = (np.abs(z.real) < half[0] * (1 + _SAME_SEAT)) & (
+            np.abs(z.imag) < half[1] * (1 + _SAME_SEAT)
+        )
+        n_theirs = _TRIAL_DEPTH if chart.is_ranked and probes.is_ranked else _MOST_PROBES
+        rows, z = rows[is_on][:n_theirs], z[is_on][:n_theirs]
+        their_lists.append(StarList(np.full(z.size, k), rows, z, chart.stars.variance[rows]))
+        own = np.arange(
+            min(probes.z.size, max(_TRIAL_DEPTH, z.size) if probes.is_ranked else _MOST_PROBES)
+        )
+        variance = probes.variance[own] * seats.scale[k] ** 2
+        own_lists.append(
+            StarList(np.full(own.size, k), own, seats.flat(probes.z[own])[k], variance)
+        )
+    sizes = np.array([[len(a), len(b)] for a, b in zip(own_lists, their_lists, strict=True)])
+    density = np.maximum(sizes, 1) / (4 * probes.half.prod() * seats.scale[:, None] ** 2)
+    twist, no_prior = np.full(len(seats), _SAME_SEAT), np.full(len(seats), np.nan)
+    scope = Scope(_SAME_SEAT * lever, twist, lever, no_prior, density)
+    locks = find_locks(StarList.stacked(own_lists), StarList.stacked(their_lists), scope)
+
+    ends = probes.half[0] / 2 * np.array([-1, 1 + 0j])
+    moved = seats.flat(ends) * (1 + locks.turn[:, None]) + locks.shift[:, None]
+    fitted = Seats.through(
+        np.tile(ends, (len(seats), 1)), from_plane(moved) @ seats.axes, seats.is_mirrored
+    )
+    return fitted, locks.evidence
