@@ -25,7 +25,7 @@ from .reference import fetch_over, names_a_catalog
 from .report import tables, warn
 from .report.corrected import corrected_wcs
 from .report.status import Story
-from .reseating import nominal_frames, reseat, with_new_starts
+from .reseating import Reseated, nominal_frames, reseat, with_new_starts
 from .result import Refinement
 from .reuse.joining import about_anchors
 from .reuse.reference_image import image_stars, is_image
@@ -61,33 +61,19 @@ def run(
             adapter.require_sip()
         if settings.absolute:
             require_sky(adapter.original, adapter.name)
-    catalog = reference if isinstance(reference, str) else None
     is_guessed = np.array([bool(mark_on(adapter.original)) for adapter in observations.wcs])
-    is_blind = settings.absolute and is_guessed.all() and options["matches"] is None
 
-    survey = _survey(
-        observations, Reference.empty() if is_blind and catalog else reference, options
-    )
-    mosaics = [] if is_blind else split(survey)
-    outcomes = _outcomes(mosaics, options, is_hasty=True)
-    found = tables.all_frames(is_guessed.size, outcomes)
-    found.verdict[survey.options.index[: len(survey.frames) * is_blind]] = Verdict.NO_MATCH
-    seated = reseat(observations, survey, found, outcomes, catalog, given or options)
-    if seated.moved.any() or is_blind:
-        survey = with_new_starts(_survey(seated.observations, reference, options), seated.moved)
-    if seated.moved.any() or is_blind or not all(outcome.is_final for outcome in outcomes):
-        mosaics, outcomes = _solved_again(survey, outcomes, seated.moved, options)
-
+    survey, mosaics, outcomes, seated = _solved(observations, reference, options, given, is_guessed)
     outcomes, found, wcs, held_back = _as_carried(seated.observations, mosaics, outcomes, options)
-    barred = [i for i, find in seated.finds.items() if not find.is_allowed]
-    found.verdict[barred] = np.where(
-        found.verdict[barred] == Verdict.NO_SOURCES, Verdict.NO_MATCH, found.verdict[barred]
-    )
-    for i in np.flatnonzero(seated.moved & ~is_refined(found.verdict)):
+    for i, find in seated.finds.items():  # their sources were taken out
+        if not find.is_allowed and found.verdict[i] == Verdict.NO_SOURCES:
+            found.verdict[i] = Verdict.NO_MATCH
+    for i in np.flatnonzero(seated.moved & ~is_refined(found.verdict)).tolist():
         wcs[i] = observations.wcs[i].copy()
     is_nominal = nominal_frames(found, is_guessed)
-    for i in np.flatnonzero(is_guessed & is_refined(found.verdict)):
+    for i in np.flatnonzero(is_guessed & is_refined(found.verdict)).tolist():
         wcs[i].wcs.name = NOMINAL if is_nominal[i] else ""
+
     diagnoses = {index: one for outcome in outcomes for index, one in outcome.diagnoses.items()}
     story = Story(
         diagnoses, seated.finds, is_guessed, is_nominal, norm(observations.frames.jacobian[:, 1])
@@ -119,6 +105,37 @@ def run(
     ]
 
 
+def _solved(
+    observations: Observations,
+    reference: Reference | str | None,
+    options: RefineOptions,
+    given: RefineOptions | None,
+    is_guessed: Mask,
+) -> tuple[Survey, list[Survey], list[Outcome], Reseated]:
+    """Solve; find the frames that are lost; and solve their mosaics again from their new places.
+
+    Frames that have only hints would not lock to a reference, so they skip the first step.
+    """
+    catalog = reference if isinstance(reference, str) else None
+    is_blind = reference is not None and is_guessed.all() and options["matches"] is None
+    survey = _survey(
+        observations, Reference.empty() if is_blind and catalog else reference, options
+    )
+    mosaics = [] if is_blind else split(survey)
+    outcomes = _outcomes(mosaics, options, is_hasty=True)
+    found = tables.all_frames(is_guessed.size, outcomes)
+    if is_blind:
+        found.verdict[survey.options.index] = Verdict.NO_MATCH
+
+    seated = reseat(observations, survey, found, outcomes, catalog, given or options)
+    has_changed = seated.moved.any() or is_blind
+    if has_changed:
+        survey = with_new_starts(_survey(seated.observations, reference, options), seated.moved)
+    if has_changed or not all(outcome.is_final for outcome in outcomes):
+        mosaics, outcomes = _solved_again(survey, outcomes, seated.moved, options)
+    return survey, mosaics, outcomes, seated
+
+
 def _survey(
     observations: Observations, reference: Reference | str | None, options: RefineOptions
 ) -> Survey:
@@ -131,17 +148,11 @@ def _survey(
 def _outcomes(
     mosaics: list[Survey], options: RefineOptions, *, is_hasty: bool = False
 ) -> list[Outcome]:
+    if not mosaics:
+        return []
     work, executor = partial(refine_mosaics, is_hasty=is_hasty), options["executor"]
-    done = (
-        run_tasks(
-            work,
-            batches(mosaics),
-            executor=executor,
-            progress=options["progress"],
-            label="Refining",
-        )
-        if mosaics
-        else []
+    done = run_tasks(
+        work, batches(mosaics), executor=executor, progress=options["progress"], label="Refining"
     )
     return [outcome for batch in done for outcome in batch]
 

@@ -8,7 +8,8 @@ import numpy as np
 from .core.arrays import Mask, Reference
 from .core.survey import TERMS, Survey
 from .engine.lost.chart import REACH
-from .engine.lost.rescue import Find, Limits, lost_frames, rescue
+from .engine.lost.finds import Find, Limits, lost_frames
+from .engine.lost.rescue import rescue
 from .engine.outcome import FrameOutcome, Outcome, Verdict, is_refined
 from .engine.problem import twist_range
 from .exceptions import ReferenceServiceError

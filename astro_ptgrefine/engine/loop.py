@@ -16,6 +16,7 @@ from .audit.plan import Plan, next_plan
 from .match.rematch import expose_fixed_sources, rematch
 from .problem import Problem
 from .search.find import find_links
+from .search.schedule import Effort
 from .solve.model import Model
 from .solve.robust import add_links, agreeing, solve_robustly
 from .solve.steps import SETTLED, settle, solve, tolerance
@@ -69,10 +70,12 @@ def iterate(problem: Problem, plan: Plan) -> State:
     """Search, match and solve, until the matches are stable and no set can be joined to another.
 
     A search is costly for frames that never lock. So it runs only when sets have just been joined,
-    and once more when the priors and errors have settled.
+    and once more, in full, when the priors and errors have settled.
     """
     state = expose_fixed_sources(problem, initial_state(problem, plan.model))
-    links = plan.links or find_links(problem, state, plan.distrusted, is_hasty=plan.is_hasty)
+    effort = Effort.HASTY if plan.is_hasty else Effort.UNTIL_FOUND
+    links = plan.links or find_links(problem, state, plan.distrusted, effort)
+    was_whole = not links
     fewest_sets, was_stable, earlier = state.n_loose_sets, False, list[int]()
     for number in range(1, _MOST_ROUNDS + 1):
         state = replace(state, factored=None)  # two factors at once are too large for some runs
@@ -84,9 +87,10 @@ def iterate(problem: Problem, plan: Plan) -> State:
 
         has_joined = state.n_loose_sets < fewest_sets
         links = Links.joined()
-        if len(state.matches) and (has_joined or (is_stable and not was_stable)):
-            state = expose_fixed_sources(problem, state)
-            links = find_links(problem, state, plan.distrusted)
+        if (len(state.matches) or not was_whole) and (has_joined or (is_stable and not was_stable)):
+            state, was_whole = expose_fixed_sources(problem, state), is_stable
+            effort = Effort.WHOLE if is_stable else Effort.SHALLOW
+            links = find_links(problem, state, plan.distrusted, effort)
         if is_stable and not len(links):
             break
         fewest_sets, was_stable = min(state.n_loose_sets, fewest_sets), is_stable

@@ -64,11 +64,11 @@ def _borrowed(frames: list[ImageFrame], hints: list[Hints]) -> list[Hints]:
         scale = next((own.pixel_scale for own in hints if own.pixel_scale), None)
         return [Hints(position, own.pixel_scale or scale) for own in hints]
     new = list(hints)
-    for i, frame in enumerate(frames):
-        if frame.hints is not None and not all(hints[i]):
+    for i, (frame, own) in enumerate(zip(frames, hints, strict=True)):
+        if frame.hints is not None and not all(own):
             k = min(known, key=lambda k: (frames[k].detector != frame.detector, abs(k - i)))
             theirs = hints[k] if frames[k].hints is not None else _hints_of(frames[k])
-            new[i] = Hints(*(own or other for own, other in zip(hints[i], theirs, strict=True)))  # type: ignore[arg-type]
+            new[i] = Hints(own.position or theirs.position, own.pixel_scale or theirs.pixel_scale)
     return new
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..core.arrays import Mask
 from ..core.sphere import Array, norm
 from ..core.survey import TERMS, Settings
-from ..engine.lost.rescue import SAME_SCALE, Find
+from ..engine.lost.finds import REFERENCE, SAME_SCALE, Find
 from ..engine.lost.seats import Misplacement
 from ..engine.outcome import Diagnosis, FrameOutcome, Verdict, is_refined
 from ..engine.problem import DEFAULT_TWIST_RANGE
@@ -200,7 +200,7 @@ def _for_barred(find: Find, found: Diagnosis, settings: Settings) -> str | None:
     remedy = " and ".join(
         dict.fromkeys(remedies[kind] for kind in faults if kind in find.barred_by)
     )
-    other = "the reference" if find.against == -1 else f"frame {find.against}"
+    other = "the reference" if find.against == REFERENCE else f"frame {find.against}"
     return f"it matches {other} if {' and '.join(faults.values())}: {remedy or 'give it a TAN WCS'}"
 
 

@@ -54,19 +54,20 @@ def test_beyond_the_search_range(moved, seed):
     mosaic = simulate_mosaic(4, 3, seed=seed)
     mosaic = with_frames(mosaic, "wcs", {i: nudged(mosaic.wcs[i], 120, 40) for i in moved})
     with pytest.warns(NotRefinedWarning, match=f"{len(moved)} of 12 frames.*table") as caught:
-        result = refine(mosaic)
+        result = refine(mosaic, search_radius=100 * u.arcsec)
     assert len(caught) == 1
     assert list(np.flatnonzero(~result.frames["refined"])) == list(moved)
     assert "raise search_radius" in result.frames["status"][5]
     assert result.wcs[5].wcs.compare(mosaic.wcs[5].wcs)
     assert_right(mosaic, refine(mosaic, search_radius=3 * u.arcmin))
+    assert_right(mosaic, refine(mosaic))
 
 
 def test_twist_sigma_widens_the_search(seed):
     mosaic = simulate_mosaic(2, 2, seed=seed, **HUBBLE)
     mosaic = with_frames(mosaic, "wcs", {1: nudged(mosaic.wcs[1], twist=12)})
     with pytest.warns(NotRefinedWarning, match="twist_sigma"):
-        refine(mosaic)
+        refine(mosaic, twist_sigma=0.1 * u.deg)
     assert_right(mosaic, refine(mosaic, twist_sigma=4 * u.deg), mas=8)
 
 

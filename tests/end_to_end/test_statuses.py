@@ -41,21 +41,27 @@ def advised(status, option):
 @pytest.mark.parametrize(
     ("fault", "words"),
     [
-        ({"matrix": np.diag([-1, 1])}, "if mirrored: correct its WCS"),
-        ({"twist": 180}, "if turned by 180 deg: correct its WCS"),
-        ({"matrix": np.eye(2) * 2}, "if scaled by 0.5: correct its WCS"),
+        ({"matrix": np.diag([-1, 1])}, "mirrored"),
+        ({"twist": 180}, "turned by 180 deg"),
+        ({"matrix": np.eye(2) * 2}, "scaled by 0.5"),
     ],
     ids=["mirror", "flip", "binning"],
 )
 def test_a_wrong_wcs_is_named(fault, words, frames, references, seed):
-    status = refine(spoilt(seed, references, frames=frames, **fault)).frames["status"]
-    assert all(words in status[i] and "search_radius" not in status[i] for i in frames)
+    mosaic = spoilt(seed, references, frames=frames, **fault)
+    result = refine(mosaic)
+    assert_right(mosaic, result)
+    assert [f"had to be {words}" in s for s in result.frames["status"]] == [
+        i in frames for i in range(5)
+    ]
+    status = refine(mosaic, fit="shift").frames["status"]
+    assert all(status[i].endswith(f"if {words}: leave out fit") for i in frames)
     assert ("matches the reference if" in status[2]) == bool(references)
 
 
 def test_a_mirror_is_named_without_fluxes_or_errors(seed):
     mosaic = with_tables(spoilt(seed, 40, np.diag([1, -1])), lambda table: table["x", "y"])
-    assert "if mirrored" in refine(mosaic).frames["status"][2]
+    assert "ok: its WCS had to be mirrored" in refine(mosaic).frames["status"][2]
 
 
 @either_mode
@@ -64,7 +70,8 @@ def test_a_mirror_is_named_without_fluxes_or_errors(seed):
 )
 def test_the_advised_range_is_enough(fault, option, references, seed):
     mosaic = spoilt(seed, references, **fault)
-    status = refine(mosaic).frames["status"][2]
+    narrow = {"search_radius": 1 * u.arcmin, "twist_sigma": 0.1 * u.deg}[option]
+    status = refine(mosaic, **{option: narrow}).frames["status"][2]
     assert_right(mosaic, refine(mosaic, **{option: advised(status, option)}))
 
 
@@ -96,7 +103,7 @@ def test_another_sky_gets_no_false_remedy(references, seed, rng):
 def test_large_numbers_have_no_exponent(seed, rng):
     mosaic = with_tables(stack(2, seed, references=0), lambda table: scattered(table, rng))
     status = refine(mosaic, search_radius=1500 * u.arcsec, twist_sigma=45 * u.deg).frames["status"]
-    assert "within 1500 arcsec and 180 deg" in status[0]
+    assert "within 1500 arcsec and 16 deg" in status[0]
 
 
 def test_a_wrong_star_width_is_named():

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...core.arrays import Index
+from ...core.arrays import Index, Mask
 from ...core.pairs import Plane, quick_tree
 from ...core.sphere import Array, norm
 from ..search.lists import Scope, StarList
@@ -21,9 +21,10 @@ _WIDEST_SCALE = 2.2  # either way: a binning that is counted twice or not at all
 _STAGES = [(15, (5, 10, 20, 40, 80)), (60, (10, 20, 40, 80, 160, 320)), (240, (80, 160, 320, 640))]
 _MOST_PROBES = 2000
 _SAME_SEAT = 0.03  # of the frame's radius, in every respect: such seats support each other
-_MOST_TRIED = 3  # seats
+_MOST_PROPOSALS, _MOST_TRIED = 300, 3  # seats
+_UNUSUAL = 0.3  # chance pairs
 _TRIAL_DEPTH = 150
-_SAME_PIXEL = 2.0  # a quad that lies this near itself on the detector is one of hot pixels
+_SAME_PIXEL = 2.0  # sources of two frames that are this near on the detector are hot pixels
 # The log of the number of seats that a trial's own range does not already pay for: in parity,
 # turn, scale and shift.
 _WIDER_SEARCH = np.log(
@@ -67,10 +68,10 @@ class Probes:
 def find_seat(probes: Probes, chart: Chart, reach: float) -> Seats | None:
     """The one seat within ``reach`` of the input WCS that beats chance, unless it has a rival."""
     for depth, depths in _stages(probes, chart):
-        seats, merit = _propose(probes, chart, reach, depth, depths)
+        seats = _best_supported(probes, *_propose(probes, chart, reach, depth, depths))
         if not len(seats):
             continue
-        seats, evidence = _verify(probes, chart, seats.take(_best_supported(probes, seats, merit)))
+        seats, evidence = _verify(probes, chart, seats)
         best = int(evidence.argmax())
         if evidence[best] > CERTAIN + _WIDER_SEARCH:
             # Two seats that each fit a part of a distorted frame are no rivals.
@@ -98,7 +99,7 @@ def _stages(probes: Probes, chart: Chart) -> Sequence[tuple[float, tuple[int, ..
 def _propose(
     probes: Probes, chart: Chart, reach: float, depth: float, depths: tuple[int, ...]
 ) -> tuple[Seats, Array]:
-    """A seat for each pair of alike quads that is within range, and its merit: under 1."""
+    """A seat for each pair of alike quads that is within range, and the distance of the codes."""
     layer, own = chart.layer(probes.axes[2], probes.width, depth), probes.quads(depths)
     i, j, distance = alike(own, layer.codes)
     ends, theirs = own.ends[i], layer.quads.ends[j]
@@ -106,10 +107,14 @@ def _propose(
     vector = chart.stars.vector[theirs]
     ratio = norm(vector[:, 0] - vector[:, 1]) / np.abs(np.diff(probes.z[ends]))[:, 0]
     keep = np.abs(np.log(ratio)) < np.log(_WIDEST_SCALE)
-    keep &= ~(np.abs(probes.pixel[ends] - chart.stars.pixel[theirs]) < _SAME_PIXEL).all(axis=1)
+    keep &= ~_is_same_pixel(probes, ends, chart, theirs).all(axis=1)
     seats = Seats.through(probes.z[ends[keep]], vector[keep], is_mirrored[keep])
     is_near = norm(seats.axes[:, 2] - probes.axes[2]) < reach * np.maximum(seats.scale, 1)
-    return seats.take(is_near), -distance[keep][is_near]
+    return seats.take(is_near), distance[keep][is_near]
+
+
+def _is_same_pixel(probes: Probes, own: Index, chart: Chart, theirs: Index) -> Mask:
+    return np.abs(probes.pixel[own] - chart.stars.pixel[theirs]) < _SAME_PIXEL
 
 
 def _as_points(probes: Probes, seats: Seats) -> Array:
@@ -118,17 +123,26 @@ def _as_points(probes: Probes, seats: Seats) -> Array:
     return np.column_stack([centre, seats.axes[:, 0], np.log(seats.scale), seats.is_mirrored])
 
 
-def _best_supported(probes: Probes, seats: Seats, merit: Array) -> Index:
-    """A few distinct seats: those that most others agree with, and then those of most merit."""
+def _best_supported(probes: Probes, seats: Seats, distance: Array) -> Seats:
+    """A few distinct seats: those that most others agree with, or whose codes agree unusually well.
+
+    Of n chance pairs of codes, about ``n * distance**4`` are as close as one, with the distance as
+    a share of the tolerance.
+    """
+    order = np.argsort(distance)[:_MOST_PROPOSALS]
+    seats, by_chance = seats.take(order), distance.size * distance[order] ** 4
+    if not len(seats):
+        return seats
     points = _as_points(probes, seats)
     pairs = quick_tree(points).query_pairs(_SAME_SEAT, output_type="ndarray")
     # One quad is found at several depths, which is no support.
     pairs = pairs[(points[pairs[:, 0]] != points[pairs[:, 1]]).any(axis=1)]
-    score, chosen = np.bincount(pairs.ravel(), minlength=len(seats)) + merit, list[int]()
+    support, chosen = np.bincount(pairs.ravel(), minlength=len(seats)), list[int]()
+    score = np.where((support > 1) | (by_chance < _UNUSUAL), support - distance[order], -np.inf)
     while len(chosen) < _MOST_TRIED and np.isfinite(score.max()):
         chosen.append(best := int(score.argmax()))
         score[norm(points - points[best]) < 2 * _SAME_SEAT] = -np.inf
-    return np.array(chosen)
+    return seats.take(np.array(chosen, np.intp))
 
 
 def _verify(probes: Probes, chart: Chart, seats: Seats) -> tuple[Seats, Array]:
@@ -154,7 +168,12 @@ def _verify(probes: Probes, chart: Chart, seats: Seats) -> tuple[Seats, Array]:
     density = np.maximum(sizes, 1) / (4 * probes.half.prod() * seats.scale[:, None] ** 2)
     twist, no_prior = np.full(len(seats), _SAME_SEAT), np.full(len(seats), np.nan)
     scope = Scope(_SAME_SEAT * lever, twist, lever, no_prior, density)
-    locks = find_locks(StarList.stacked(own_lists), StarList.stacked(their_lists), scope)
+    ours, theirs = StarList.stacked(own_lists), StarList.stacked(their_lists)
+
+    def has_moved(i: Index, j: Index) -> Mask:
+        return ~_is_same_pixel(probes, ours.source[i], chart, theirs.source[j])
+
+    locks = find_locks(ours, theirs, scope, has_moved)
 
     ends = probes.half[0] / 2 * np.array([-1, 1 + 0j])
     moved = seats.flat(ends) * (1 + locks.turn[:, None]) + locks.shift[:, None]

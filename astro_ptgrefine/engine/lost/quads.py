@@ -56,7 +56,7 @@ class Quads(Rows):
 
 
 def alike(quads: Quads, codes: KDTree) -> tuple[Index, Index, Array]:
-    """Pairs of one of these quads and a code of the tree that agree, and their distances."""
+    """Pairs of a quad and a code of the tree that agree, and how closely: under 1."""
     distance, nearest = codes.query(quads.code, _MOST_ALIKE, distance_upper_bound=_TOLERANCE)
     is_found = np.isfinite(distance)
-    return np.nonzero(is_found)[0], nearest[is_found], distance[is_found]
+    return np.nonzero(is_found)[0], nearest[is_found], distance[is_found] / _TOLERANCE

@@ -14,7 +14,7 @@ from ..problem import Problem
 from ..state import TIED, State
 from .boxes import Boxes
 from .field import frame_field, reference_field
-from .schedule import VERY_FEW, Groups, search, search_stated_range
+from .schedule import VERY_FEW, Effort, Groups, search, search_stated_range
 from .trials import Sky
 
 # A group with fewer sources may have too few twins to be suspected, though it was not dithered.
@@ -24,7 +24,7 @@ _LEAST_SWING = 1e-3  # pixels at a corner, so that no range of twists is empty
 
 
 def find_links(
-    problem: Problem, state: State, distrusted: Mask, *, is_hasty: bool = False
+    problem: Problem, state: State, distrusted: Mask, effort: Effort = Effort.WHOLE
 ) -> Links:
     """New locks between the sets. The (detections,) ``distrusted`` take no part.
 
@@ -39,16 +39,17 @@ def find_links(
         return Links.joined()
     sky = sky_of(problem, state, usable)
     # Frames that were not dithered lock only at a later level of trust.
-    is_hasty = is_hasty and problem.fixed_pattern.suspect.mean() < _MOSTLY_SUSPECT
+    if effort is Effort.HASTY and problem.fixed_pattern.suspect.mean() > _MOSTLY_SUSPECT:
+        effort = Effort.UNTIL_FOUND
     for trust in _trusts(problem):
         wanted = groups.wanted if trust is Trust.NONE else _may_be_undithered(problem, groups)
         for radius in _radii(problem) if wanted.any() else []:
             chosen = replace(groups, wanted=wanted, search_radius=radius)
-            links = search(
-                replace(sky, trust=trust), chosen, is_hasty=is_hasty and wanted is groups.wanted
-            )
-            if len(links):
+            if links := search(replace(sky, trust=trust), chosen, effort):
                 return links
+            if effort is Effort.SHALLOW:  # a bolder search must not come before a deeper one
+                return links
+            effort = max(effort, Effort.UNTIL_FOUND)
 
     has_prior = state.priors.is_given[:, :TWIST].all(axis=1)
     is_stated = groups.wanted & (has_prior | (settings.search_radius is not None))

@@ -1,12 +1,14 @@
 """Which trials to run, in which order: tight at first, and wider only for what has not locked."""
 
 from dataclasses import dataclass, replace
+from enum import IntEnum, auto
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from ...core.arrays import Index, Mask, Rows
 from ...core.matches import Links
+from ...core.pairs import grid_cells, set_apart
 from ...core.segments import linked_sets, place_in_run, scrambled
 from ...core.sphere import Array
 from ..fixed_pattern import Trust
@@ -30,6 +32,8 @@ _LEVELS = [
     _Level(1 / 4, 1 / 4, 60, 4),
     _Level(1, 1 / 32, 40, 2),  # a bad slew, whose twist is still right
     _WHOLE_RANGE,
+]
+_DEEP_LEVELS = [
     _Level(1 / 16, 1 / 16, 1000, 2),  # the brightest are cosmic rays, or differ between bands
     _Level(1, 1, 300, 1),
 ]
@@ -38,6 +42,7 @@ _PRIOR_DEPTH = 200  # the range of a prior is so small that a deep list costs li
 # A set meets the reference in this many boxes, spread over it. Then it tries fewer and larger ones,
 # for a reference that has under a star to a frame: (times a group's side, groups that this needs).
 _PATCHES, _PATCH_SIZES = 24, [(1, 1), (4, 2), (16, 16)]
+_SAME_SPOT = 0.25  # of a box's half-width
 _WIDEST_PATCH = 0.1  # radians, for the sky to be flat enough
 
 _SHIFT_SIGMAS, _TWIST_SIGMAS = 5, 3  # of a prior, that are searched
@@ -52,7 +57,7 @@ _LONE_ODDS, _MOST_PRIOR_ODDS = 3000, 15
 VERY_FEW, _FEW_ON_ONE_SIDE, _FEW_ON_BOTH_SIDES = 3, np.log(400), np.log(40)
 
 
-_COSTLY_SOURCES = 20  # a group with fewer fails quickly
+_COSTLY_SOURCES, _MOSTLY = 20, 0.7  # a group with fewer sources fails quickly
 
 
 class MostlyLostError(Exception):
@@ -100,7 +105,16 @@ class _Progress:
         return groups.wanted & (self.joined[groups.group_set] != TIED)
 
 
-def search(sky: Sky, groups: Groups, *, is_hasty: bool = False) -> Links:
+class Effort(IntEnum):
+    """How far one search goes. The deep levels cost most, and are worth running only once."""
+
+    SHALLOW = auto()  # another search is to follow
+    HASTY = auto()  # as UNTIL_FOUND, but it gives up early if most groups do not lock at once
+    UNTIL_FOUND = auto()  # deep only if nothing else locks
+    WHOLE = auto()
+
+
+def search(sky: Sky, groups: Groups, effort: Effort = Effort.WHOLE) -> Links:
     """One pass over the sets that are not yet tied to the reference or to each other."""
     progress = _Progress(Links.joined(), np.arange(groups.group_set.max() + 1))
     if np.isfinite(groups.variance).any():
@@ -108,9 +122,12 @@ def search(sky: Sky, groups: Groups, *, is_hasty: bool = False) -> Links:
         for any_twist in (True, False):
             progress = _where_expected(sky, groups, progress, any_twist)
     for level in _LEVELS:
-        if level is _WHOLE_RANGE and is_hasty:
+        if level is _WHOLE_RANGE and effort is Effort.HASTY:
             _give_up_if_mostly_lost(groups, progress)
         progress = _at_level(sky, groups, progress, level)
+    if effort is Effort.WHOLE or not (effort is Effort.SHALLOW or len(progress.links)):
+        for level in _DEEP_LEVELS:
+            progress = _at_level(sky, groups, progress, level)
     return progress.links
 
 
@@ -119,7 +136,7 @@ def _give_up_if_mostly_lost(groups: Groups, progress: _Progress) -> None:
     joined = progress.joined[groups.group_set]
     is_alone = (np.bincount(joined)[joined] == 1) & (joined != TIED)
     is_rich = groups.n_sources >= _COSTLY_SOURCES
-    if 2 * (is_alone & is_rich).sum() > max(len(groups), 2):
+    if (is_alone & is_rich).sum() > max(_MOSTLY * len(groups), 1):
         raise MostlyLostError
 
 
@@ -155,10 +172,12 @@ def search_stated_range(sky: Sky, groups: Groups, *, only_very_few: bool) -> Lin
 
 def _at_level(sky: Sky, groups: Groups, progress: _Progress, level: _Level) -> _Progress:
     """Against the reference, and then against neighbours for as long as that joins sets."""
+    met_tied = np.zeros(len(groups), bool)
     for side, least_groups in _PATCH_SIZES:
         own = _patch_centres(sky, groups, progress, side, least_groups)
         if not own.size:
             break
+        met_tied[own] |= side == 1
         trials = _trials(sky, groups, own, np.full(own.size, TIED), level, side)
         progress = progress.after(sky, trials, level.depth)
     tried = np.zeros(0, np.intp)
@@ -168,6 +187,10 @@ def _at_level(sky: Sky, groups: Groups, progress: _Progress, level: _Level) -> _
             np.minimum(a, b) * len(groups) + np.maximum(a, b), return_index=True
         )
         new, tried, before = first[~np.isin(pair, tried)], np.append(tried, pair), progress
+        # A trial is with all the stars of the other's set, and the tied set includes the reference.
+        new = new[~(met_tied[a[new]] & (groups.group_set[b[new]] == TIED))]
+        key = a[new] * (len(groups) + 1) + groups.group_set[b[new]]
+        new = new[np.sort(np.unique(key, return_index=True)[1])]
         if not new.size:
             return progress
         trials = _between_groups(sky, groups, a[new], b[new], level)
@@ -217,6 +240,10 @@ def _patch_centres(
     # Sets that have just been joined wait until they are solved, and then count as one.
     is_waiting = (np.bincount(progress.joined)[progress.joined] > 1)[groups.group_set]
     own = np.flatnonzero(progress.loose(groups) & ~is_waiting & (groups.set_size >= least_groups))
+    if own.size:  # of a set's groups that lie on one spot, one is enough
+        boxes, label = sky.group_boxes.take(own), groups.group_set[own]
+        cell = grid_cells(set_apart(boxes.centre, label), _SAME_SPOT * boxes.half.min(axis=1))
+        own = own[np.sort(np.unique(cell, return_index=True)[1])]
     own = own[np.lexsort((scrambled(own.size), groups.group_set[own]))]
     return own[place_in_run(groups.group_set[own]) < max(_PATCHES // side, 2)]
 
