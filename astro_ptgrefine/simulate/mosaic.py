@@ -158,7 +158,10 @@ def _directions(wcs: Any, x: Array, y: Array) -> Array:
 
 
 def _turned_onto(found: Array, true: Array) -> Array:
-    """Gauss-Newton steps, which keep the twist of a tiny field that one SVD would lose."""
+    """An SVD finds a large turn, and Gauss-Newton steps the twist that it loses in a tiny field."""
+    left, _, right = np.linalg.svd(found.reshape(-1, 3).T @ true.reshape(-1, 3))
+    left[:, 2] *= np.linalg.det(left @ right)
+    found = found @ left @ right
     for _ in range(3):
         design = np.cross(np.eye(3)[:, None], found).reshape(3, -1).T
         turn = np.linalg.lstsq(design, (true - found).ravel())[0]

@@ -13,6 +13,7 @@ from astropy.coordinates import FK5, SkyCoord
 from astropy.time import Time
 
 from ...core.sphere import ARCSEC
+from ...wcs.marks import NOMINAL
 from .keywords import Keywords
 
 # The telescope's place comes before its target's, which in a mosaic may be far from the frame.
@@ -38,7 +39,8 @@ def read_hints(keywords: Keywords) -> Hints:
 
 def _position(keywords: Keywords) -> tuple[float, float] | None:
     has_other_axes = not str(keywords.get("CTYPE1", "RA")).upper().startswith("RA")
-    for ra_key, dec_key in _POSITION_KEYS[has_other_axes:]:
+    is_nominal = str(keywords.get("WCSNAME", "")).strip() == NOMINAL
+    for ra_key, dec_key in _POSITION_KEYS[has_other_axes or is_nominal :]:
         ra, dec = _degrees(keywords, ra_key, may_be_hours=True), _degrees(keywords, dec_key)
         # Programs write zeros where no mount or target is known.
         if 0 <= ra <= 360 and abs(dec) <= 90 and (ra or dec):
