@@ -51,6 +51,16 @@ SWITCHES = {
     "../extraction/spline.py": [
         ("odd part", "_ODD_WITNESSES = 3.5", "_ODD_WITNESSES = 1e9", "lopsided_stars"),
     ],
+    "lost/finder.py": [
+        ("rival seats", "_RIVAL_SHARE = 0.5", "_RIVAL_SHARE = 9", "fits_in_two_seats"),
+        ("seats on hot pixels", "_SAME_PIXEL = 2.0", "_SAME_PIXEL = 0", "hold_turned_frames"),
+    ],
+    "lost/finds.py": [
+        ("thin bonds", "thin_part[index] >= 0", "thin_part[index] > 1e9", "centre_of_a_flip"),
+    ],
+    "lost/rescue.py": [
+        ("like its neighbour", "if np.isfinite(apart).any():", "if False:", "follows_its_neigh"),
+    ],
     "choice/choose.py": [
         ("stated reference", "_FEWEST_REFERENCES = 5", "_FEWEST_REFERENCES = 1e9", "all_share"),
         ("unseen places", "_FEW_MATCHES = 3", "_FEW_MATCHES = 0", "chip_with_no_stars"),
