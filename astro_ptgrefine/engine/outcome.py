@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from ..core.arrays import Index, Mask, Rows
-from ..core.sphere import Array
+from ..core.sphere import Array, dot
 from ..core.survey import PART_ORDER, PARTS, TERMS
 from .solve.model import Model
 from .solve.uncertainty import Covariance
@@ -80,6 +80,13 @@ class FrameOutcome(Rows):
         """Of each frame's correction: 0 for a rotation alone, and 1 for any other linear map."""
         of_detector = (self.parts * np.maximum(PART_ORDER, 1)).max(axis=1)
         return np.maximum(of_detector, self.n_fitted > TERMS["rigid"])
+
+    @property
+    def turn(self) -> Array:
+        """The angle of each frame's rotation about its centre, from 0 to pi."""
+        r = self.rotation
+        sine = dot(r[:, [2, 0, 1], [1, 2, 0]] - r[:, [1, 2, 0], [2, 0, 1]], self.centre)
+        return np.abs(np.arctan2(sine, np.trace(r, axis1=1, axis2=2) - 1))
 
     @property
     def moves(self) -> Mask:

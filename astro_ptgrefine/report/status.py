@@ -74,17 +74,20 @@ def statuses(frames: FrameOutcome, story: Story, settings: Settings) -> list[str
     for i in np.flatnonzero(is_refined(frames.verdict) & ~(is_plain & frames.converged)).tolist():
         if remarks := _remarks(frames, i, settings):
             words[i] = "ok: " + "; ".join(remarks)
-    for i, find in story.finds.items():
-        if is_refined(frames.verdict[i]) and find.is_allowed and not story.is_guessed[i]:
-            faults = _faults(find.misplacement, find.usual_radius / 2, DEFAULT_TWIST_RANGE / 2)
-            remark = f"its WCS had to be {' and '.join(faults.values())}"
-            words[i] = with_remarks(words[i], [remark] * bool(faults))
     scale = norm(frames.up) / story.pixel_height
-    is_rescaled = (np.abs(scale - 1) > _GROSS_SCALE) & ~story.is_guessed & settings.chooses_model
-    for i in set(np.flatnonzero(is_rescaled & is_refined(frames.verdict)).tolist()) - set(
-        story.finds
-    ):
-        words[i] = with_remarks(words[i], [f"its WCS had to be scaled by {plain(scale[i], 4)}"])
+    scale[~(np.abs(scale - 1) > _GROSS_SCALE) | (not settings.chooses_model)] = 1
+    is_wrong = is_refined(frames.verdict) & ((scale != 1) | (frames.turn > DEFAULT_TWIST_RANGE))
+    wrong = {
+        i: _faults(Misplacement(0, turn, scale[i], False), 0, DEFAULT_TWIST_RANGE)
+        for i, turn in zip(np.flatnonzero(is_wrong).tolist(), frames.turn[is_wrong], strict=True)
+    }
+    for i, find in story.finds.items():
+        if is_refined(frames.verdict[i]) and find.is_allowed:
+            wrong[i] = _faults(find.misplacement, find.usual_radius / 2, DEFAULT_TWIST_RANGE / 2)
+    for i, faults in wrong.items():
+        if faults and not story.is_guessed[i]:
+            remark = f"its WCS had to be {' and '.join(faults.values())}"
+            words[i] = with_remarks(words[i], [remark])
     for i in np.flatnonzero(story.is_guessed & is_refined(frames.verdict)).tolist():
         remark = "its WCS is nominal" if story.is_nominal[i] else "solved without a WCS"
         words[i] = with_remarks(words[i], [remark])

@@ -53,13 +53,14 @@ SWITCHES = {
     ],
     "lost/finder.py": [
         ("rival seats", "_RIVAL_SHARE = 0.5", "_RIVAL_SHARE = 9", "fits_in_two_seats"),
-        ("seats on hot pixels", "_SAME_PIXEL = 2.0", "_SAME_PIXEL = 0", "hold_turned_frames"),
+        ("seats on hot pixels", "_SAME_PIXEL = 0.7", "_SAME_PIXEL = 0", "hold_turned_frames"),
     ],
     "lost/finds.py": [
         ("thin bonds", "thin_part[index] >= 0", "thin_part[index] > 1e9", "centre_of_a_flip"),
     ],
     "lost/rescue.py": [
         ("like its neighbour", "if np.isfinite(apart).any():", "if False:", "follows_its_neigh"),
+        ("turned already", "new + _turned_already(atlas, found, far)", "new", "small_twists"),
     ],
     "choice/choose.py": [
         ("stated reference", "_FEWEST_REFERENCES = 5", "_FEWEST_REFERENCES = 1e9", "all_share"),
@@ -246,6 +247,7 @@ SWITCHES = {
     ],
     "audit/bonds.py": [("moving stars", "spread * span**2", "0", "test_motions")],
     "audit/belief.py": [
+        ("may be turned", "is_few & survey", "is_few & False & survey", "among_turned_ones"),
         ("more hearings", "_MOST_HEARINGS = 4", "_MOST_HEARINGS = 1", "decide or doubled"),
         ("reference first", "is_witness * len(state.matches)", "0", "outweigh_many"),
         ("priors decide", "    if not ambiguous:", "    if True:", "prior_decides or other_frames"),

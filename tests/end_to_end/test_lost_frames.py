@@ -23,6 +23,7 @@ from tests.end_to_end.scenes import (
     with_frames,
     with_rows,
     with_tables,
+    with_things,
 )
 from tests.wcs import kinds
 
@@ -72,6 +73,24 @@ def test_field_rotation_with_one_header_for_all(seed):
     mosaic = stack(8, seed, references=0, roll=180 * u.deg)
     mosaic = replace(mosaic, wcs=[mosaic.wcs[0]] * 8)
     assert_right(mosaic, refine(mosaic))
+
+
+def test_frames_that_locked_through_small_twists_stay_locked(seed):
+    mosaic = stack(30, seed, dither=3, references=0, stars=100, centroid_sigma=0.03)
+    for i in range(1, 30):
+        mosaic = misdescribed(mosaic, [i], twist=0.6 * i if i < 29 else 180)
+    result = refine(mosaic, anchor=0)
+    assert_right(mosaic, result)
+    assert result.frames["status"][20].endswith("turned by 12 deg")
+
+
+def test_one_star_does_not_lock_a_frame_among_turned_ones(seed, rng):
+    """A star at the middle of a frame matches at any roll."""
+    mosaic = stack(10, seed, dither=0, pointing_sigma=0.1 * u.arcsec)
+    mosaic = with_frames(mosaic, "catalogs", {9: mosaic.catalogs[9][:0]})
+    mosaic = with_things(mosaic, lambda i: [[127.5], [127.5]], rng)
+    mosaic = misdescribed(misdescribed(mosaic, [7, 8], twist=180), [9], twist=70)
+    assert assert_right_or_left_alone(mosaic, refine(mosaic))[:9].all()
 
 
 def test_hot_pixels_do_not_hold_turned_frames_together(seed, rng):

@@ -62,6 +62,7 @@ def audit(problem: Problem, state: State) -> Audit:
     objections = _elsewhere_on_reference(problem, state, boxes, misses)
     overruled, heard = [objection.first for objection in objections], list[Bonds]()
 
+    is_unproved = _may_be_turned(problem, state)
     part = firm = np.arange(problem.survey.n_groups + 1)
     for _ in range(_MOST_HEARINGS):
         disputed = [group for objection in objections for group in objection[:2]]
@@ -77,6 +78,7 @@ def audit(problem: Problem, state: State) -> Audit:
 
         believed = _is_telling(problem, docket, misses, overrules=bool(heard))
         believed[list(hearings)] = False
+        believed &= ~(is_unproved[a] | is_unproved[b])
         part = linked_sets(part[a[believed]], part[b[believed]], part.size)[part]
         believed &= ~are_thin(problem, docket)
         firm = linked_sets(firm[a[believed]], firm[b[believed]], firm.size)[firm]
@@ -130,6 +132,14 @@ def _is_telling(problem: Problem, docket: Docket, misses: Mask, *, overrules: bo
     touches = misses[a] | misses[b]
     is_sky = (docket.n_shared >= MANY_STARS) & ~stays_put(problem, docket, touches)
     return (is_sky | ~touches) & (docket.n_shared >= _DECIDING_STARS * overrules)
+
+
+def _may_be_turned(problem: Problem, state: State) -> Mask:
+    """(groups + 1,): those with too few stars to show their roll, where others had a wrong one."""
+    survey = problem.survey
+    n_matched = np.bincount(problem.source_group[state.matches.source], minlength=survey.n_groups)
+    is_few = n_matched[: survey.n_groups] < _DECIDING_STARS
+    return np.append(is_few & survey.options.is_guessed.any(), False)
 
 
 def _elsewhere_on_reference(

@@ -24,7 +24,7 @@ _SAME_SEAT = 0.03  # of the frame's radius, in every respect: such seats support
 _MOST_PROPOSALS, _MOST_TRIED = 300, 3  # seats
 _UNUSUAL = 0.3  # chance pairs
 _TRIAL_DEPTH = 150
-_SAME_PIXEL = 2.0  # sources of two frames that are this near on the detector are hot pixels
+_SAME_PIXEL = 0.7  # sources of two frames that are this near on the detector are hot pixels
 # The log of the number of seats that a trial's own range does not already pay for: in parity,
 # turn, scale and shift.
 _WIDER_SEARCH = np.log(

@@ -7,10 +7,11 @@ import numpy as np
 
 from ...core.arrays import Index, Reference
 from ...core.survey import Survey
-from ..outcome import FrameOutcome, Outcome
+from ..outcome import FrameOutcome, Outcome, is_refined
 from ..problem import DEFAULT_TWIST_RANGE
 from .atlas import Atlas
 from .finds import BORNE_SCALE, SAME_SCALE, Find, Limits, lost_frames
+from .seats import Seats
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +54,21 @@ def rescue(
         if not atlas.confirms(group, find) and (_is_far(find) or atlas.was_searched(group))
     }
     failed = [g for g in waiting if g not in finds and atlas.is_alone(g)]
-    return [*far.values(), *_guesses(atlas, far, failed, limits)]
+    new = [*far.values(), *_guesses(atlas, far, failed, limits)]
+    return new + _turned_already(atlas, found, far) if any(f.is_allowed for f in new) else new
+
+
+def _turned_already(atlas: Atlas, found: FrameOutcome, far: dict[int, Find]) -> list[Find]:
+    """Groups that locked through a chain of small twists, which need not hold a second time."""
+    survey, finds = atlas.survey, []
+    is_turned = is_refined(found.verdict) & (found.turn > DEFAULT_TWIST_RANGE / 2)
+    for group in set(survey.options.group[is_turned[survey.options.index]].tolist()) - set(far):
+        frames, axes = atlas.members[group], atlas.axes(group)
+        index = survey.options.index[frames]
+        if is_turned[index].all():
+            seat = Seats(np.ones(1), np.zeros(1, bool), axes @ found.rotation[index[:1]].mT)
+            finds.append(Find(index, axes, seat, None, [], survey.search_radius[frames[0]]))
+    return finds
 
 
 def _is_far(find: Find) -> bool:
