@@ -1,14 +1,13 @@
 """Pixels that hold no starlight: cosmic rays and hot pixels."""
 
-from dataclasses import replace
-
 import numpy as np
 from astropy.stats import gaussian_fwhm_to_sigma
-from scipy import ndimage
 from scipy.special import ndtr
 
 from ..core.arrays import Mask
+from ..core.segments import total
 from ..core.sphere import Array
+from .peaks import patches_of, pixels_above
 from .sky import Field
 
 _STEEPEST = 100  # the most that a star's light rises from one pixel to the next
@@ -31,10 +30,16 @@ def sharpest_star(sigma: float, seen: float) -> float:
     return float(min(gaussian, 0.6 * seen, _MOST_SHARPNESS))
 
 
-def mask_cosmic_rays(field: Field, sharpest: float) -> Field:
-    """The field without the pixels that stand out of a row or column more than a star's can."""
-    signal, valid = field.signal.copy(), field.valid.copy()
-    row, column = np.nonzero((signal > 4 * field.noise) & valid)
+def mask_cosmic_rays(field: Field, sharpest: float) -> None:
+    """In place, take out the pixels that stand out of a row or column more than a star's can."""
+    signal, valid, width = field.signal, field.valid, field.valid.shape[1]
+    pixel = pixels_above(signal, field.noise, 4)
+    lowest = np.minimum.reduce(
+        [signal.take(pixel + s, mode="clip") for s in (1, -1, width, -width)]
+    )
+    may_be_hit = lowest.clip(0) + 2 * field.noise.take(pixel) < sharpest * signal.take(pixel)
+    pixel = pixel[may_be_hit & valid.take(pixel)]
+    row, column = np.divmod(pixel, width)
     value, noise = signal[row, column].astype(float), field.noise[row, column]
     least = sharpest * (value - 2 * np.sqrt(noise**2 + field.count * value))
     hit = np.zeros(len(row), bool)
@@ -47,12 +52,10 @@ def mask_cosmic_rays(field: Field, sharpest: float) -> Field:
         hit |= np.sqrt(a * b) < least
     row, column = row[hit], column[hit]
     signal[row, column], valid[row, column] = 0, False
-    doubted = field.noise.copy()
     for i, j in [(0, 1), (0, -1), (1, 0), (-1, 0)]:
         side = (row + i).clip(0, len(signal) - 1), (column + j).clip(0, signal.shape[1] - 1)
         leak = np.minimum(_LEAK * value[hit], signal[side].clip(0))
-        doubted[side] = np.hypot(doubted[side], leak)
-    return replace(field, signal=signal, valid=valid, noise=doubted)
+        field.noise[side] = np.hypot(field.noise[side], leak)
 
 
 def lack_flanks(field: Field, position: Array, sky: Array, fwhm: float) -> Mask:
@@ -88,17 +91,16 @@ def lack_flanks(field: Field, position: Array, sky: Array, fwhm: float) -> Mask:
     return (seen < _LEAST_FLANKS * expected) & (expected - seen > _FLANK_SIGMAS * np.sqrt(expected))
 
 
-def mask_doubtful(field: Field, doubtful: Mask) -> Field:
-    """The field without the flagged patches, but for those with light round them.
+def mask_doubtful(field: Field, doubtful: Mask) -> None:
+    """In place, take out the flagged patches, but for those with light round them.
 
     A cosmic ray ends abruptly, while a star whose core was flagged by mistake goes on.
     """
-    labels, count = ndimage.label(doubtful, np.ones((3, 3), bool))
-    beside = ndimage.maximum_filter(labels, footprint=ndimage.generate_binary_structure(2, 1))
-    shore = (beside > 0) & ~doubtful & field.valid
-    is_lit = field.signal[shore] > _ON_A_STAR * field.noise[shore]
-    on_star = 2 * np.bincount(beside[shore], is_lit, count + 1) > np.bincount(
-        beside[shore], None, count + 1
-    )
-    valid = field.valid & ~(doubtful & ~on_star[labels])
-    return replace(field, signal=field.signal * valid, valid=valid)
+    pixel, width = np.flatnonzero(doubtful), doubtful.shape[1]
+    patch = patches_of(pixel, width, (1, width - 1, width, width + 1))
+    beside = (pixel[:, None] + np.array([1, -1, width, -width])).clip(0, doubtful.size - 1)
+    own, side = np.nonzero(~doubtful.take(beside) & field.valid.take(beside))
+    shore, first = np.unique(beside[own, side], return_index=True)
+    is_lit = field.signal.take(shore) > _ON_A_STAR * field.noise.take(shore)
+    pixel = pixel[total(patch[own[first]], 2.0 * is_lit - 1, pixel.size)[patch] <= 0]
+    field.valid.ravel()[pixel], field.signal.ravel()[pixel] = False, 0

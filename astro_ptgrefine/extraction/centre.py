@@ -8,7 +8,6 @@ import numpy as np
 from astropy.stats import mad_std
 
 from ..core.sphere import Array
-from .fitting import POSITION, Equations
 from .psf import FAR_OFF_CENTRE, PSF, WELL_SAMPLED
 
 _FEWEST_STARS = 5
@@ -16,17 +15,14 @@ _FEW_STARS = 40  # of equal weight, at which the variance of their mean is doubl
 _CHANCE_CHI2 = 10  # of a mean step, which chance gives once in 150
 
 
-def steps_to_centre(psf: PSF, equations: Equations, height: Array) -> Array:
-    """(n, 2): each source's light times the guide's slopes, over what a move of a pixel gives."""
-    guide, x, y = psf.guide, equations.discs.x, equations.discs.y
-    # The table's own slopes are those of the nearest node, which would move the guide.
-    h = 1 / guide.grid.oversampling
-    steps = [(h, 0.0), (0.0, h)]
-    slopes = [guide.at(x + dx, y + dy)[0] - guide.at(x - dx, y - dy)[0] for dx, dy in steps]
-    weights = np.stack(slopes, axis=1) * (equations.sky_variance < np.inf)[:, None]
-    response = weights @ equations.columns[:, POSITION].swapaxes(1, 2) * height[:, None, None]
-    light = (equations.own + equations.residual)[..., None]
-    return (np.linalg.pinv(response) @ weights @ light)[..., 0]
+def steps_to_centre(response: Array, guided: Array) -> Array:
+    """(n, 2): each source's light times the guide's slopes, over what a move of a pixel gives.
+
+    Those are the (n, 2) ``guided`` and the (n, 2, 2) ``response``.
+    """
+    (a, b), (c, d), (x, y) = *np.moveaxis(response, 0, -1), guided.T
+    determinant = a * d - b * c
+    return np.transpose([d * x - b * y, a * y - c * x] / np.where(determinant, determinant, np.inf))
 
 
 def common_step(psf: PSF, step: Array, error: Array) -> Array:

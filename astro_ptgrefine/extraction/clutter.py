@@ -12,9 +12,10 @@ from scipy import ndimage
 
 from ..core.arrays import Mask
 from ..core.sphere import Array
+from .boxes import filtered_medians
 from .detection import Filter
-from .nebula import filtered_variance
 from .psf import Image
+from .scene import Scene
 from .shapes import MEDIAN_CHI2
 
 _SAMPLES_ACROSS = 10  # of a box of the mesh, each about a star's width from the next
@@ -71,65 +72,34 @@ class Clutter:
         place = (position[:, ::-1].T + 0.5) / self.box - 0.5
         return ndimage.map_coordinates(mesh, place, order=1, mode="nearest")
 
-    def image(self, shape: tuple[int, ...]) -> Image | np.float32:
-        """``of_height`` at every pixel."""
-        if np.ptp(self.of_height) == 0:
-            return np.float32(self.of_height[0, 0])
-        along_y, along_x = (
-            np.maximum(
-                1
-                - np.abs(
-                    np.clip((np.arange(n) + 0.5) / self.box - 0.5, 0, m - 1)[:, None] - np.arange(m)
-                ),
-                0,
-            ).astype("f4")
-            for n, m in zip(shape, self.of_height.shape, strict=True)
-        )
-        return along_y @ self.of_height.astype(np.float32) @ along_x.T
+    def within(self, scene: Scene) -> Self:
+        """With no more correlation than the scene's residual shows between its pixels."""
+        if self.correlation == 1:
+            return self
+        return replace(self, correlation=min(self.correlation, _correlation_area(scene)))
 
 
-def measure_clutter(
-    matched: Filter, filtered: Image, residual: Image, noise: Image, valid: Mask
-) -> Clutter:
+def measure_clutter(matched: Filter, filtered: Image, noise: Image, valid: Mask) -> Clutter:
     step = max(round(matched.psf.grid.detail), round(matched.psf.fit_radius / _STEPS_IN_RADIUS), 2)
-    box, kernel = _SAMPLES_ACROSS * step, matched.kernel
-    here, right, above = (
-        np.s_[:-1:step, :-1:step],
-        np.s_[:-1:step, 1::step],
-        np.s_[1::step, :-1:step],
+    box = _SAMPLES_ACROSS * step
+    heights, slopes, count = filtered_medians(
+        filtered, noise, valid, step, box, matched.slope_gains
     )
-    scale = np.where(valid[here], noise[here], np.nan)
-    heights = np.abs(filtered[here]) / (scale * matched.gain)
-    kernels = [np.diff(kernel, axis=axis, prepend=0, append=0) for axis in (0, 1)]
-    slopes = [
-        np.abs(filtered[side] - filtered[here]) / (scale * np.linalg.norm(k))
-        for side, k in zip((above, right), kernels, strict=True)
-    ]
-    (of_height, height), (of_position, slope) = _mesh(heights[None]), _mesh(np.array(slopes))
-    response = np.array([filtered_variance(k, matched.psf.grid.detail) for k in (kernel, *kernels)])
-    response = np.array([response[0], response[1:].mean()])
+    of_height, height = _mesh(heights / matched.gain, count)
+    of_position, slope = _mesh(slopes, 2 * count)
+    response = matched.nebula_response
     white = slope**2 - max(height**2 - slope**2, 0) / (response[0] / response[1] - 1)
-    correlation = min(max(white, 1), _correlation_area(residual, noise, valid))
-    return Clutter(box, of_height, of_position, correlation, response)
+    return Clutter(box, of_height, of_position, max(white, 1), response)
 
 
-def _mesh(samples: Array) -> tuple[Array, float]:
-    """The robust sigma of (some, rows, columns) absolute values, in each box and in the frame.
+def _mesh(median: Array, count: Array) -> tuple[Array, float]:
+    """The robust sigma in each box and in the frame, from the median of so many absolute values.
 
     The frame's is 1 unless it clearly is not, and a box has the frame's unless it clearly has not.
     """
-    _, height, width = samples.shape
-    n, rows, columns = _SAMPLES_ACROSS, -(-height // _SAMPLES_ACROSS), -(-width // _SAMPLES_ACROSS)
-    padded = np.pad(
-        samples, [(0, 0), (0, rows * n - height), (0, columns * n - width)], constant_values=np.nan
-    )
-    boxes = np.sort(
-        padded.reshape(-1, rows, n, columns, n).transpose(1, 3, 0, 2, 4).reshape(rows, columns, -1)
-    )
-    count = np.isfinite(boxes).sum(axis=-1)
-    if count.sum() < n * n:
-        return np.ones((rows, columns)), 1.0
-    local = _MAD_SIGMA * np.take_along_axis(boxes, count[..., None] // 2, -1)[..., 0]
+    if count.sum() < _SAMPLES_ACROSS**2:
+        return np.ones(count.shape), 1.0
+    local = _MAD_SIGMA * median
     known = count > 0.3 * count.max()
     usual = float(np.median(local[known]))
     if usual < _NOISELESS or abs(usual - 1) < 4 * _MAD_ERROR / np.sqrt(count.sum()):
@@ -144,17 +114,18 @@ def _mesh(samples: Array) -> tuple[Array, float]:
     return np.maximum(usual * np.exp(ratio * believed), min(usual, 1)), usual
 
 
-def _correlation_area(residual: Image, noise: Image, valid: Mask) -> float:
+def _correlation_area(scene: Scene) -> float:
     """The sum of the noise's correlations over all lags.
 
     The difference round a square of side l has the variance ``4 (1 - rho(l))**2``. Faint stars and
     nebulae add little to that, and ``rho(3)`` is taken to be zero.
     """
-    step, sigmas = max(int(np.sqrt(residual.size / _SQUARES)), 1), []
+    step, sigmas = max(scene.signal.size // _SQUARES, 1), []
+    rows = [np.s_[lag : len(scene.signal) - 3 + lag : step] for lag in range(4)]
+    residual = [np.where(scene.valid[i], scene.signal[i] - scene.light[i], np.nan) for i in rows]
     for lag in (1, 2, 3):
-        ends = np.s_[:-lag:step], np.s_[lag::step]
-        a, b, c, d = (np.where(valid[i, j], residual[i, j], np.nan) for i in ends for j in ends)
-        difference = np.abs(a - b - c + d) / noise[ends[0], ends[0]]
+        apart = residual[0] - residual[lag]
+        difference = np.abs(apart[:, :-lag] - apart[:, lag:]) / scene.sigma[rows[0], :-lag]
         if (kept := difference[difference < 2 * _OUTLIER_SIGMAS]).size < _SQUARES / 50:
             return 1.0
         sigmas.append(np.sqrt(np.mean(kept**2)) + 1e-30)

@@ -5,17 +5,19 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from ..core.arrays import Index, Mask
 from ..core.pairs import as_plane, ball_members, quick_tree, squared
 from ..core.sphere import Array
-from .peaks import local_maxima, vertices
+from .convolution import Separable, correlate
+from .nebula import filtered_variance
+from .peaks import vertices
 from .psf import COARSEST_DETAIL, PSF, Image, unstretch
 from .scene import Sources
 
 _SKY_REACH = 1.4  # in fit radii: the filter takes the sky from within this
-_STRIP_PIXELS = 2**21  # that are transformed at once
+_FILTER_LOSS = 0.004  # of its power, for being separable; 0.2% in the ratio of signal to noise
 # A new peak must top the sidelobes of a higher one by this factor, or wait until that is fitted.
 _SIDELOBE_MARGIN = 2
 # A fitted source may leave this share of its light unexplained: a star, and anything else.
@@ -40,15 +42,19 @@ class Filter:
     psf: PSF
 
     @cached_property
-    def kernel(self) -> Array:
+    def separable(self) -> Separable:
         """The PSF less a broad hump, so that it sums to zero, and gives 1 on a star of height 1."""
         radius = int(np.ceil(_SKY_REACH * self.psf.fit_radius))
         star = _resized(self.psf.on_pixels, radius)
         distance2 = (np.indices(star.shape) - radius) ** 2
         hump = np.clip(1 - (distance2.sum(axis=0) / (radius + 0.5) ** 2) ** 2, 0, 1)
         star = star * (hump > 0)
-        kernel = star - hump * star.sum() / hump.sum()
-        return kernel / np.sum(kernel * star)
+        found = Separable.without_sum(star - hump * star.sum() / hump.sum(), _FILTER_LOSS)
+        return Separable(found.along_y, found.along_x / np.sum(found.values * star))
+
+    @cached_property
+    def kernel(self) -> Array:
+        return self.separable.values
 
     @cached_property
     def gain(self) -> float:
@@ -56,11 +62,28 @@ class Filter:
         return float(np.linalg.norm(self.kernel))
 
     @cached_property
+    def _slope_kernels(self) -> list[Array]:
+        return [np.diff(self.kernel, axis=axis, prepend=0, append=0) for axis in (0, 1)]
+
+    @property
+    def slope_gains(self) -> tuple[float, float]:
+        """The same for the steps from pixel to pixel, along y and x."""
+        along_y, along_x = (float(np.linalg.norm(kernel)) for kernel in self._slope_kernels)
+        return along_y, along_x
+
+    @cached_property
+    def nebula_response(self) -> Array:
+        """(2,): what a nebula of strength 1 adds to the squares of the gain and the slope gains."""
+        kernels, detail = [self.kernel, *self._slope_kernels], self.psf.grid.detail
+        height, *slopes = (filtered_variance(kernel, detail) for kernel in kernels)
+        return np.array([height, np.mean(slopes)])
+
+    @cached_property
     def response(self) -> Array:
         """A filtered star, on the PSF's pixels and as many again."""
-        return self(
-            _resized(self.psf.on_pixels, 2 * self.psf.grid.radius).astype(np.float32)
-        ).astype(float)
+        star = _resized(self.psf.on_pixels, 2 * self.psf.grid.radius).astype(np.float32, "C")
+        correlate(star, self.separable)
+        return star.astype(float)
 
     @property
     def spike_radius(self) -> float:
@@ -73,30 +96,29 @@ class Filter:
         values = self.psf.at(ring.real, ring.imag)[0]
         return float(values.max() - np.median(values))
 
-    def __call__(self, image: Image) -> Image:
-        half, (height, width) = len(self.kernel) // 2, image.shape
-        step = min(max(_STRIP_PIXELS // width, 8 * half), height)
-        shape = [fft.next_fast_len(n, real=True) for n in (step + 4 * half, width + 2 * half)]
-        spectrum = fft.rfft2(self.kernel[::-1, ::-1].astype(np.float32), shape)
-        result = np.empty_like(image)
-        for start in range(0, height, step):
-            first, stop = max(start - half, 0), min(start + step, height)
-            strip = fft.irfft2(fft.rfft2(image[first : stop + half], shape) * spectrum, shape)
-            result[start:stop] = strip[
-                start - first + half : stop - first + half, half : half + width
-            ]
-        return result
-
 
 def _resized(stamp: Array, radius: int) -> Array:
     extra = radius - len(stamp) // 2
     return np.pad(stamp, extra) if extra >= 0 else stamp[-extra:extra, -extra:extra]
 
 
+class Candidates(NamedTuple):
+    """Maxima of the filtered residual."""
+
+    row: Index
+    column: Index
+    least: Array  # the height that each has had to pass
+
+
 def find_peaks(
-    matched: Filter, filtered: Image, limit: Image, fitted: Sources, unlike: Array, misfit: float
+    matched: Filter,
+    filtered: Image,
+    candidates: Candidates,
+    fitted: Sources,
+    unlike: Array,
+    misfit: float,
 ) -> Peaks:
-    """The peaks over ``limit`` that neither a fitted source nor a higher peak may account for.
+    """The candidates that neither a fitted source nor a higher peak may account for.
 
     Parameters
     ----------
@@ -107,14 +129,9 @@ def find_peaks(
     misfit : float
         The share of a bright star's light that the PSF misses.
     """
-    row, column = local_maxima(filtered, filtered > limit)
-    keep = ~_on_a_ridge(matched, filtered, row, column)
-    row, column = row[keep], column[keep]
-    position, height, least = (
-        vertices(filtered, row, column),
-        filtered[row, column].astype(float),
-        limit[row, column],
-    )
+    keep = ~_on_a_ridge(matched, filtered, candidates.row, candidates.column)
+    row, column, least = candidates.row[keep], candidates.column[keep], candidates.least[keep]
+    position, height = vertices(filtered, row, column), filtered[row, column].astype(float)
     if not height.size:
         return Peaks(position, height)
 
@@ -214,11 +231,16 @@ def _on_a_ridge(matched: Filter, filtered: Image, row: Index, column: Index) -> 
     # Along each spoke, a star has faded at the last place where its response is a fifth.
     faded = half - np.argmax(along[::-1] > 0.2, axis=0)
     steps = np.outer([-1, 1], _RIDGE_STEPS).reshape(-1, 1) * faded * _SPOKES
-    i = (row[:, None, None] + np.rint(steps.imag).astype(np.intp)).clip(0, len(filtered) - 1)
-    j = (column[:, None, None] + np.rint(steps.real).astype(np.intp)).clip(0, filtered.shape[1] - 1)
-    own = matched.response[
-        tuple(np.rint(a).astype(np.intp).clip(-half, half) + half for a in (steps.imag, steps.real))
-    ]
-    beyond = filtered[i, j] / filtered[row, column][:, None, None] - own.clip(0)
-    # The lowest but one, as noise may take one place, and a row of stars has a gap on each side.
-    return np.sort(beyond, axis=1)[:, 1].max(axis=1, initial=-np.inf) > _RIDGE_SHARE
+    up, across = (np.rint(part).astype(np.intp) for part in (steps.imag, steps.real))
+    own = matched.response[up.clip(-half, half) + half, across.clip(-half, half) + half].clip(0)
+
+    # One place may be dark, as noise may take one, and a row of stars has a gap on each side.
+    peak, spoke = np.divmod(np.arange(row.size * _SPOKES.size), _SPOKES.size)
+    n_dark, (height, width) = np.zeros(peak.size, np.intp), filtered.shape
+    for k in range(len(steps)):
+        i, j = row[peak] + up[k][spoke], column[peak] + across[k][spoke]
+        beyond = filtered.take(i.clip(0, height - 1) * width + j.clip(0, width - 1))
+        n_dark += beyond / filtered[row, column][peak] - own[k][spoke] <= _RIDGE_SHARE
+        if k:
+            peak, spoke, n_dark = (values[n_dark < 2] for values in (peak, spoke, n_dark))
+    return np.bincount(peak, minlength=row.size) > 0

@@ -4,18 +4,20 @@ The fit's covariance has the pixels' noise. To that is added what the fit itself
 errors of the neighbours, and whatever makes a source lopsided or look like a pair.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import expit
 
-from ..core.arrays import Mask, Rows
+from ..core.arrays import Rows
 from ..core.sphere import Array
 from .blemishes import WIDEST_COSMIC_RAY
 from .centre import common_step, steps_to_centre
-from .fitting import HEIGHT, POSITION, Equations, Estimates, linearise, solve, stepped
+from .equations import HEIGHT
+from .examination import N_SKEWS, Examined, examine
+from .fitting import Estimates
 from .psf import FWHM_SIGMA
-from .scene import Scene, Sources, batches
+from .scene import Scene, Sources
 from .shapes import ShapePrior
 
 _NEGLIGIBLE = 0.02  # of a star's peak, on a bad pixel
@@ -24,7 +26,6 @@ _NEIGHBOUR_ERROR = 0.05  # of their light, in the same sense on all pixels
 # A source this significant was found because noise raised it, and its error is twice the fit's.
 # The excess falls as the fourth power, which fits simulated stars from 3.5 to 10 sigma.
 _MARGINAL = 3.8
-_N_SKEWS = 4
 _MISSHAPEN_CHI2 = 14  # which 1 in 140 symmetric sources reaches in its four skews
 _ELONGATED_CHI2 = 4  # where pairs are common, less is believed
 # A pair with a share q of its light at a distance d has its centre q d from the brighter star, and
@@ -40,8 +41,6 @@ class Measurements(Rows):
     error: Array
     correlation: Array  # of the errors in x and y
     height_error: Array
-    to_centre: Array  # (n, 2): the step to where the PSF's guide fits best
-    is_plain: Mask  # a whole star on a smooth sky
 
 
 @dataclass(frozen=True)
@@ -61,77 +60,44 @@ def measure(
     # Two stars within a FWHM of each other are taken for one.
     chance_pairs = len(sources) * np.pi * float(np.prod(scene.psf.widths)) / scene.signal.size
     frame = _Frame(scene, prior, correlation, min(chance_pairs / expit(prior.log_odds), 1) ** 2)
-    rows = list(batches(sources))
-    parts, order = (
-        [_measure(frame, sources.take(batch)) for batch in rows],
-        np.argsort(np.concatenate(rows)),
-    )
-    found = Measurements.stacked([part[0] for part in parts]).take(order)
-    step = common_step(scene.psf, found.to_centre[found.is_plain], found.error[found.is_plain])
-    estimates = Estimates.stacked([part[1] for part in parts]).take(order)
-    return replace(found, position=found.position + step), estimates
-
-
-def _measure(frame: _Frame, sources: Sources) -> tuple[Measurements, Estimates]:
-    scene, equations = frame.scene, linearise(frame.scene, sources)
-    step, covariance, estimates = solve(scene, sources, frame.prior, equations)
-    position = stepped(scene, sources, step, estimates.overlap).position
-    factor = frame.correlation * _lopsidedness(frame, sources, equations)
+    seen, estimates = examine(scene, sources, prior)
+    # Whatever skews a source has about the same power in the first moments, which place it.
+    chi2 = seen.skew_chi2 / correlation
+    factor = correlation * (1 + _ramp(chi2, _MISSHAPEN_CHI2) * chi2 / N_SKEWS)
     factor *= (1 + (_MARGINAL / np.maximum(estimates.significance, _MARGINAL / 2)) ** 4) ** 2
     variance = factor[:, None] * estimates.variance[:, 1:]
-    shared = variance[:, 0] * covariance[:, 1, 2] / np.abs(covariance[:, 1, 1])
-    variance += ((position - sources.position) / 2) ** 2 * (estimates.change > _UNSETTLED)[:, None]
-    variance += _from_neighbours(sources, equations, estimates)
-    variance += _when_cut(scene, sources, equations, estimates)[:, None]
+    shared = variance[:, 0] * seen.lean
+    is_unsettled = (estimates.change > _UNSETTLED)[:, None]
+    variance += ((seen.position - sources.position) / 2) ** 2 * is_unsettled
+    variance += _from_neighbours(sources, seen, estimates)
+    variance += _when_cut(scene, sources, seen, estimates)[:, None]
     variance += _from_shape(frame, estimates)[:, None]
 
-    lost = (equations.columns[:, HEIGHT] * (equations.sky_variance == np.inf)).max(axis=1)
+    error = np.sqrt(variance)
+    is_plain = (estimates.unlike < 0.5) & (sources.nebula == 0) & (seen.lost < _NEGLIGIBLE)
+    to_centre = steps_to_centre(seen.response[is_plain], seen.guided[is_plain])
     return Measurements(
-        position,
-        np.sqrt(variance),
-        shared / np.sqrt(variance).prod(axis=1),
-        np.sqrt(frame.correlation * estimates.variance[:, HEIGHT]),
-        steps_to_centre(scene.psf, equations, sources.height),
-        (estimates.unlike < 0.5) & (sources.nebula == 0) & (lost < _NEGLIGIBLE),
+        seen.position + common_step(scene.psf, to_centre, error[is_plain]),
+        error,
+        shared / error.prod(axis=1),
+        np.sqrt(correlation * estimates.variance[:, HEIGHT]),
     ), estimates
 
 
-def _lopsidedness(frame: _Frame, sources: Sources, equations: Equations) -> Array:
-    """The factor on the variance, for sources whose third moments are not those of noise.
-
-    Whatever skews a source has about the same power in the first moments, which give its position.
-    """
-    discs = equations.discs
-    skews = [a**2 * slope for a in (discs.x, discs.y) for slope in (discs.slope_x, discs.slope_y)]
-    vague = np.outer(sources.height**2 + 1e-20, np.full(_N_SKEWS, 100.0))
-    equations = equations._replace(
-        columns=np.concatenate([equations.columns, np.stack(skews, axis=1)], axis=1),
-        extra_variance=np.hstack([equations.extra_variance, vague]),
-    )
-    step, covariance, _ = solve(frame.scene, sources, frame.prior, equations)
-    skew, spread = step[:, -_N_SKEWS:, None], covariance[:, -_N_SKEWS:, -_N_SKEWS:]
-    chi2 = (skew * np.linalg.solve(spread, skew)).sum(axis=(1, 2)) / frame.correlation
-    return 1 + _ramp(chi2, _MISSHAPEN_CHI2) * chi2 / _N_SKEWS
-
-
-def _from_neighbours(sources: Sources, equations: Equations, estimates: Estimates) -> Array:
+def _from_neighbours(sources: Sources, seen: Examined, estimates: Estimates) -> Array:
     """(n, 2): for an error in the neighbours' light, and for the noise that fitting them adds."""
-    slopes = equations.columns[:, POSITION]
-    weighted, others = slopes * equations.weight[:, None], equations.light - equations.own
-    pull = (weighted @ others[..., None])[..., 0] / ((weighted * slopes).sum(axis=2) + 1e-30)
-    move = _NEIGHBOUR_ERROR * pull / np.maximum(sources.height, 1e-20)[:, None]
+    move = _NEIGHBOUR_ERROR * seen.pull / np.maximum(sources.height, 1e-20)[:, None]
     return move**2 + estimates.variance[:, 1:] * estimates.overlap[:, None]
 
 
-def _when_cut(scene: Scene, sources: Sources, equations: Equations, estimates: Estimates) -> Array:
+def _when_cut(scene: Scene, sources: Sources, seen: Examined, estimates: Estimates) -> Array:
     """The variance to add for a source that runs off the frame, where its errors no longer cancel.
 
     One with a shape of its own may be shorter and nearer in, or longer and further out.
     """
-    cut = (equations.columns[:, HEIGHT] * ~equations.discs.inside).max(axis=1)
     stretch = np.linalg.norm(estimates.free_shape, axis=1) * np.exp(sources.shape[:, 0])
     own = estimates.unlike * (stretch * scene.psf.widths[0] / 2) ** 2
-    return cut**2 * (own + (scene.noise.roughness * scene.psf.grid.detail / 4) ** 2)
+    return seen.cut**2 * (own + (scene.noise.roughness * scene.psf.grid.detail / 4) ** 2)
 
 
 def _from_shape(frame: _Frame, estimates: Estimates) -> Array:

@@ -6,42 +6,27 @@ a star keeps the PSF's shape, while a galaxy, a blend or a cosmic ray finds its 
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import expit
 
-from ..core.arrays import Rows
+from ..core.arrays import Index, Rows
 from ..core.sphere import Array
-from .nebula import waves
-from .psf import Image, unstretch
-from .scene import Discs, Scene, Sources, batches, disc, light_of
+from . import kernels
+from .equations import HEIGHT, POSITION, SHAPE, SKY, TINT, Equations, linearise, normal_equations
+from .kernels import layouts
+from .scene import RADII, Scene, Sources, batches
 from .shapes import WIDE_PRIOR, ShapePrior
 
-HEIGHT, POSITION, SHAPE, SKY, TINT = 0, slice(1, 3), slice(3, 6), slice(6, 9), slice(9, 12)
-
-_OUTLIER_CHI2 = 25  # five sigma, where a pixel's weight is halved
-_MODEL_TOLERANCE = 0.1  # a pixel within this share of the model is never an outlier
-_TINT_SIGMA = 0.2  # stars' colours differ by about this much
+_TINT_SIGMA, _MOST_TINT = 0.2, 0.6  # stars' colours differ by about the first
 # The longest step, for which the model is still about linear: in details, shape and lost height.
 _LONGEST_MOVE, _LARGEST_STRETCH, _LARGEST_FADING = 0.4, 0.3, 0.7
 _SIZE_RANGE, _MOST_ELLIPTICITY = (np.log(0.4), np.log(6)), np.log(8) / 2
 _SETTLED_CHI2, _SETTLED_CHANGE = 0.2, 2e-3  # a step is small by either
 _OVERLAP = 0.05  # a source with this share of other light must wait for its neighbours to settle
 _NEIGHBOUR_STEPS = 3
-
-
-class Equations(NamedTuple):
-    """The model of a batch, linear in its unknowns. Arrays are (sources, pixels) unless noted."""
-
-    discs: Discs
-    columns: Image  # (sources, unknowns, pixels); all but the height's and sky's are per height
-    residual: Image
-    weight: Image
-    own: Image  # each source's light
-    light: Image  # that of all
-    sky_variance: Image
-    extra_variance: Array  # (sources, some): the priors of the last columns, which are not stored
+N_ESTIMATES = 13
 
 
 @dataclass(frozen=True)
@@ -56,60 +41,10 @@ class Estimates(Rows):
     overlap: Array  # the share of the light on it that is its neighbours'
     change: Array  # the size of the step, over that of a settled one
 
-
-def linearise(scene: Scene, sources: Sources) -> Equations:
-    """For sources of one radius, which have been drawn."""
-    discs, radius = scene.discs(sources), int(sources.radius[0])
-    x, y, (across, up) = discs.x, discs.y, disc(radius)
-    slope_x, slope_y = -discs.tint * discs.slope_x, -discs.tint * discs.slope_y
-    xx, yy, xy = unstretch(sources.shape).astype(np.float32)[..., None]
-    columns = np.empty((len(sources), SKY.stop + len(discs.patterns), across.size), np.float32)
-    columns[:, HEIGHT] = discs.value * discs.tint
-    columns[:, 1], columns[:, 2] = xx * slope_x + xy * slope_y, xy * slope_x + yy * slope_y
-    along_x, along_y = x * slope_x, y * slope_y
-    columns[:, 3], columns[:, 4] = along_x + along_y, along_x - along_y
-    columns[:, 5] = x * slope_y + y * slope_x
-    columns[:, SKY] = plane = np.array([np.ones(across.size), across, up], np.float32)
-    for k, pattern in enumerate(discs.patterns):
-        columns[:, TINT.start + k] = pattern * discs.value
-
-    own, light = light_of(sources, discs), scene.light.take(discs.pixel)
-    sky_variance = np.where(discs.inside, scene.variance.take(discs.pixel), np.float32(np.inf))
-    sky_variance *= sources.clutter.astype(np.float32)[:, None]
-    variance = scene.pixel_variance(sky_variance, light, own, sources.height[:, None])
-    residual = scene.signal.take(discs.pixel) - light - sources.sky.astype(np.float32) @ plane
-    is_good = sky_variance < np.inf
-    residual *= is_good
-    tolerance, extra = variance + (_MODEL_TOLERANCE * light) ** 2, np.zeros((len(sources), 0))
-    if sources.nebula.any():
-        basis, prior = waves(across, up, scene.psf.grid.detail)
-        columns = np.concatenate([columns, np.broadcast_to(basis, (len(sources), *basis.shape))], 1)
-        usual = np.median(np.where(is_good, sky_variance, 0), axis=1) + 1e-20
-        extra = np.outer(sources.nebula * usual, prior)
-        tolerance += extra.sum(axis=1, keepdims=True) / 2
-    weight = _robustness(residual, tolerance) / variance
-    return Equations(discs, columns, residual, weight, own, light, sky_variance, extra)
-
-
-def _robustness(residual: Image, variance: Image) -> Image:
-    """Near 1, but for outliers.
-
-    What the opposite pixel shares is no outlier but a wrong shape, which the fit must be let see.
-    """
-    excess = unshared(residual, residual[:, ::-1]) ** 2 / (_OUTLIER_CHI2 * variance)
-    return 1 / (1 + np.minimum(excess, 1e9) ** 2)
-
-
-def unshared(residual: Image, opposite: Image) -> Image:
-    """What is left of each residual after up to twice that of the pixel across the source."""
-    return residual - np.clip(2 * opposite, np.minimum(residual, 0), np.maximum(residual, 0))
-
-
-def normal_equations(columns: Image, weight: Image, residual: Image) -> tuple[Array, Array]:
-    """``J W J.T`` and ``J W r`` for each source: (n, k, k) and (n, k)."""
-    weighted = columns * weight[:, None]
-    matrix, rhs = weighted @ columns.swapaxes(1, 2), weighted @ residual[..., None]
-    return matrix.astype(float), rhs[..., 0].astype(float)
+    @classmethod
+    def of_table(cls, table: Array) -> Self:
+        """From the (n, `N_ESTIMATES`) numbers in order."""
+        return cls(*layouts.columns_of(table, 3, 1, 3, 3, 1, 1, 1))
 
 
 def solve(
@@ -211,7 +146,7 @@ def stepped(scene: Scene, sources: Sources, step: Array, overlap: Array) -> Sour
         height=sources.height + step[:, HEIGHT],
         shape=shape,
         sky=sources.sky + step[:, SKY],
-        tint=(sources.tint + step[:, TINT] / height).clip(-0.6, 0.6)
+        tint=(sources.tint + step[:, TINT] / height).clip(-_MOST_TINT, _MOST_TINT)
         if scene.is_bayer
         else sources.tint,
     )
@@ -228,31 +163,47 @@ def fit(
 
     With a ``sky_sigma``, the discs grow with their sources.
     """
-    found = Estimates(
-        *(np.zeros((len(sources), *shape)) for shape in [(3,), (), (3,), (3,), (), (), ()])
-    )
-    active = np.arange(len(sources))
+    table, rest = np.zeros((len(sources), N_ESTIMATES)), np.arange(len(sources))
+    if kernels.are_built:
+        rows, rest = compiled_rows(sources), np.flatnonzero(sources.nebula > 0)
+        packed, own = layouts.packed(sources.take(rows)), np.zeros((rows.size, N_ESTIMATES))
+        setting = compiled_setting(scene, sources, prior, sky_sigma)
+        kernels.call("fit", *setting, packed, rows.size, n_steps, np.zeros(rows.size, bool), own)
+        sources, table[rows] = (
+            sources.with_rows(rows, layouts.unpacked(packed, sources.take(rows))),
+            own,
+        )
+    found, active = Estimates.of_table(table), rest
     for number in range(1, n_steps + 1):
-        moving = sources.take(active)
-        for batch in batches(moving):
-            old = moving.take(batch)
-            equations = linearise(scene, old)
-            step, _, estimates = solve(scene, old, prior, equations)
-            new = stepped(scene, old, step, estimates.overlap)
-            new = scene.with_radii(new, sky_sigma) if sky_sigma else new
-            scene.add(equations.discs, -equations.own)
-            scene.draw(new)
-            sources = sources.with_rows(active[batch], new)
-            for name, values in vars(estimates).items():
-                getattr(found, name)[active[batch]] = values
-        waits = (found.overlap[active] > _OVERLAP) & (number < _NEIGHBOUR_STEPS)
-        active = active[waits | (found.change[active] > 1)]
         if not active.size:
             break
+        moving, moved = sources.take(active), []
+        for batch in (rows_of_batches := list(batches(moving))):
+            old = moving.take(batch)
+            step, _, estimates = solve(scene, old, prior, linearise(scene, old))
+            new = stepped(scene, old, step, estimates.overlap)
+            moved.append(scene.with_radii(new, sky_sigma) if sky_sigma else new)
+            scene.draw(old, -1)
+            scene.draw(moved[-1])
+            for name, values in vars(estimates).items():
+                getattr(found, name)[active[batch]] = values
+        sources = sources.with_rows(active[np.concatenate(rows_of_batches)], Sources.stacked(moved))
+        waits = (found.overlap[active] > _OVERLAP) & (number < _NEIGHBOUR_STEPS)
+        active = active[waits | (found.change[active] > 1)]
     return sources, found
 
 
-def damped_inverse(matrix: Array) -> Array:
-    """Of (n, k, k) normal matrices, which missing pixels may have left singular."""
-    diagonal = np.einsum("nii->ni", matrix)
-    return np.linalg.inv(matrix + (1e-6 * diagonal + 1e-30)[:, None] * np.eye(matrix.shape[1]))
+def compiled_rows(sources: Sources) -> Index:
+    """Those that the kernels take, which are not on a nebula; the largest first."""
+    rows = np.flatnonzero(~(sources.nebula > 0))
+    return rows[np.argsort(-sources.radius[rows], kind="stable")]
+
+
+def compiled_setting(
+    scene: Scene, sources: Sources, prior: ShapePrior, sky_sigma: float | None
+) -> tuple[Any, Any]:
+    """The scene and the rules, as the kernels take them."""
+    largest = max(sources.radius.max(initial=0), RADII[-1] if sky_sigma else 0)
+    limits = np.array([*_SIZE_RANGE, _MOST_ELLIPTICITY])
+    rules = layouts.rules_of(scene.psf, prior, WIDE_PRIOR, limits, sky_sigma or 0, RADII)
+    return layouts.scene_of(scene, largest), rules

@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from ..core.arrays import Mask
 from ..core.sphere import Array
+from .peaks import pixels_above
 from .psf import PSF, Image
 from .scene import Sources
 from .sky import Field
@@ -22,20 +23,29 @@ def find_holes(field: Field) -> tuple[Array, Array]:
 
     A bleed trail is narrow, and dark at its sides, so it does not move them.
     """
-    bad, found = ~field.valid, []
-    thick = bad[1:-1, 1:-1] & bad[2:, 1:-1] & bad[:-2, 1:-1] & bad[1:-1, 2:] & bad[1:-1, :-2]
-    if thick.any():
-        labels = ndimage.label(np.pad(thick, 1))[0]
+    valid, found = field.valid, []
+    if not valid.all() and (thick := _thick_parts(valid)).any():
+        labels = ndimage.label(thick)[0]
         for number, (rows, columns) in enumerate(ndimage.find_objects(labels), 1):
             if min(rows.stop - rows.start, columns.stop - columns.start) < _LARGEST:
                 top, left = max(rows.start - 5, 0), max(columns.start - 5, 0)
                 box = np.s_[top : rows.stop + 5, left : columns.stop + 5]
                 score = field.signal[box] / field.noise[box] * field.valid[box]
                 if score.max() > _BRIGHT:
-                    discs = _lit_discs(score, bad[box], labels[box] == number)
+                    discs = _lit_discs(score, ~valid[box], labels[box] == number)
                     found += [(x + left, y + top, radius) for x, y, radius in discs]
     table = np.reshape(found, (-1, 3))
     return table[:, :2], table[:, 2]
+
+
+def _thick_parts(valid: Mask) -> Mask:
+    """The bad pixels whose four neighbours are bad too."""
+    is_near_good = np.ones_like(valid)
+    inner = is_near_good[1:-1, 1:-1]
+    inner[:] = valid[1:-1, 1:-1]
+    for beside in (valid[2:, 1:-1], valid[:-2, 1:-1], valid[1:-1, 2:], valid[1:-1, :-2]):
+        inner |= beside
+    return np.logical_not(is_near_good, out=is_near_good)
 
 
 def _lit_discs(score: Image, bad: Mask, own: Mask) -> list[tuple[float, float, float]]:
@@ -77,14 +87,16 @@ def stars_in_holes(field: Field, psf: PSF, position: Array, radius: Array) -> So
     return Sources.at(position, np.maximum(light, 1) / np.maximum(expected, 1e-5), radius)
 
 
-def filled(residual: Image, valid: Mask, noise: Image) -> Image:
-    """With zero at bad pixels, or next to bright ones the mean of the good pixels round them."""
+def fill(residual: Image, valid: Mask, noise: Image) -> None:
+    """In place: zero at bad pixels, or next to bright ones the mean of the good ones round them."""
     if valid.all():
-        return residual
-    residual, width = residual * valid, valid.shape[1]
+        return
+    residual[~valid], width = 0, valid.shape[1]
     steps = (np.arange(-1, 2)[:, None] * width + np.arange(-1, 2)).ravel()
-    near = (np.flatnonzero(residual > 3 * noise)[:, None] + steps).ravel().clip(0, valid.size - 1)
-    round_them = (np.unique(near[~valid.ravel()[near]])[:, None] + steps).clip(0, valid.size - 1)
+    bright, near = pixels_above(residual, noise, 3), []
+    for step in steps:
+        beside = (bright + step).clip(0, valid.size - 1)
+        near.append(beside[~valid.take(beside)])
+    round_them = (np.unique(np.concatenate(near))[:, None] + steps).clip(0, valid.size - 1)
     mean = residual.take(round_them).sum(axis=1) / np.maximum(valid.take(round_them).sum(axis=1), 1)
     residual.ravel()[round_them[:, 4]] = mean
-    return residual

@@ -9,26 +9,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from astropy.stats import gaussian_fwhm_to_sigma
-from scipy import ndimage
 from scipy.special import ndtri
 
 from ..core.arrays import Mask, Rows
 from ..core.sphere import Array
-from .peaks import local_maxima
+from .convolution import Separable, correlate
+from .peaks import local_maxima, pixels_above
 from .psf import Image
+from .shores import Sums, survey_islands
 from .sky import Field
 
 DEFAULT_FWHM = 2.5
 GUESS_RANGE = 1.6  # the factor by which a given FWHM may be off
 
-_LEVEL = 1 / 3
-_LEVEL_VARIANCE = 0.33  # of a Gaussian's light above that level, over that of all of it
-_MOST_PEAKS = 100
 _LEAST_CONTRAST = 7  # sigma, of a peak in the smoothed image
 _BLURS = 0.7, 2.0, 5.0  # pixels: the wider ones are tried if the first shows few islands
 _RIM_SHARE = 0.5  # of the scatter on a stamp's rim, that counts as noise: some is only a slope
 _FEW_ISLANDS = 3
-_STAMP_RADII = 7, 14, 28, 56, 112
 _TOLERANCE = 0.06  # the scatter in the logarithm of the stars' sizes
 _SIZE_ERROR = 1.5  # of that logarithm, times the contrast
 _PHASE_VARIANCE = 0.25  # added before sizes are compared, as small ones depend on the pixel phase
@@ -74,9 +71,9 @@ def find_stars(field: Field, fwhm: float | None) -> Islands:
     """The islands that are stars, best first. ``fwhm`` confines their size."""
     if (fwhm or 0) < GUESS_RANGE and len(points := _points(field)):
         return points
-    blunt, found = _blunted(field), []
+    found = []
     for blur in _BLURS:
-        found.append(_islands(field, blunt, blur))
+        found.append(_islands(field, blur))
         if len(found[-1]) >= _FEW_ISLANDS:
             break
     islands = max(found, key=len)
@@ -95,7 +92,7 @@ def _points(field: Field) -> Islands:
     One such star is like a cosmic ray. But nearly all of them spill along both axes, as the product
     of two narrow profiles; and unlike hot pixels, they lie anywhere within their pixels.
     """
-    row, column = local_maxima(field.signal, field.signal > _POINT_CONTRAST * field.noise)
+    row, column = local_maxima(field.signal, field.noise, _POINT_CONTRAST)
     best = np.argsort(-field.signal[row, column])[:_MOST_POINTS]
     row, column, step = row[best], column[best], np.arange(-1, 2)
     pixels = (row[:, None] + step)[:, :, None], (column[:, None] + step)[:, None]
@@ -152,17 +149,19 @@ def _blunted(field: Field) -> Image:
     """Without the sharp peaks, a clump of which would pass for a wide star once smoothed."""
     signal, width = field.signal.copy(), field.signal.shape[1]
     flat, noise = signal.ravel(), field.noise.ravel()
-    pixel = np.flatnonzero(flat > 3 * noise)
+    pixel = pixels_above(signal, field.noise, 3)
     a, b, c, d = (flat.take(pixel + step, mode="clip") for step in (1, -1, width, -width))
     sides = np.minimum(a + b, c + d).clip(0)
     flat[pixel] = np.minimum(flat[pixel], 1.5 * sides + 3 * noise[pixel])
     return signal
 
 
-def _islands(field: Field, blunt: Image, blur: float) -> Islands:
-    smooth = ndimage.gaussian_filter(blunt, blur, truncate=2.5)
+def _islands(field: Field, blur: float) -> Islands:
+    smooth, half = _blunted(field), int(2.5 * blur + 0.5)
+    taps = np.exp(-((np.arange(-half, half + 1)[None] / blur) ** 2) / 2)
+    correlate(smooth, Separable(taps / taps.sum(), taps / taps.sum()))
     gain = np.sqrt(4 * np.pi) * blur  # in the ratio of signal to noise
-    row, column = local_maxima(smooth, smooth * gain > _LEAST_CONTRAST * field.noise)
+    row, column = local_maxima(smooth, field.noise, _LEAST_CONTRAST / gain)
     noise, peak = field.noise[row, column], field.signal[row, column]
     sides = np.array(
         [field.signal[row + i, column + j] for i, j in [(0, 1), (0, -1), (1, 0), (-1, 0)]]
@@ -176,84 +175,31 @@ def _islands(field: Field, blunt: Image, blur: float) -> Islands:
         peak, noise
     )
 
-    claimed, rows, tried = np.zeros(smooth.shape, bool), [], 0
-    for k in np.argsort(-merit)[: np.count_nonzero(merit)].tolist():
-        if claimed[row[k], column[k]]:
-            continue
-        if island := _measure(field, smooth, blur, claimed, int(row[k]), int(column[k])):
-            *measures, rise, clutter = island
-            if (contrast := rise / max(noise[k] / gain, clutter)) > _LEAST_CONTRAST:
-                rows.append((*measures, contrast, sharpness[k]))
-        if (tried := tried + 1) == _MOST_PEAKS:
-            break
-    shapes = [(2,), (), (2, 2), (), (), (), ()]
-    return Islands(*(np.reshape([r[k] for r in rows], (-1, *s)) for k, s in enumerate(shapes)))
-
-
-def _measure(
-    field: Field, smooth: Image, blur: float, claimed: Mask, row: int, column: int
-) -> tuple[Array, float, Array, float, float, float, float] | None:
-    """The first five fields of `Islands`, the rise in ``smooth``, and the scatter of that round it.
-
-    None if it is not a lone and whole peak.
-    """
-    for radius in _STAMP_RADII:
-        top, left = max(row - radius, 0), max(column - radius, 0)
-        box = np.s_[top : row + radius + 1, left : column + radius + 1]
-        stamp = smooth[box]
-        rim = np.sort(np.concatenate([stamp[0], stamp[-1], stamp[:, 0], stamp[:, -1]]))
-        sky = rim[rim.size // 2]
-        rise = stamp[row - top, column - left] - sky
-        if rise <= 0:
-            return None
-        labels = ndimage.label(stamp > sky + _LEVEL * rise, np.ones((3, 3), bool))[0]
-        island = labels == labels[row - top, column - left]
-        y, x = np.nonzero(island)
-        if max(np.abs(y - (row - top)).max(), np.abs(x - (column - left)).max()) <= 0.6 * radius:
-            break
-    else:
-        return None
-    is_lone = not claimed[box][island].any() and stamp[island].max() - sky < 1.5 * rise
-    claimed[box] |= island
-    at_edge = 0 in (y.min(), x.min()) or y.max() + 1 == len(stamp) or x.max() + 1 == stamp.shape[1]
-    valid = field.valid[box]
-    if not is_lone or at_edge or not valid[row - top, column - left] or valid[island].mean() < 0.9:
-        return None
-
-    weight, places = stamp[island] - sky - _LEVEL * rise, np.array([x, y], float)
-    centre = places @ weight / weight.sum()
-    away = places - centre[:, None]
-    window = (away * weight) @ away.T / (weight.sum() * _LEVEL_VARIANCE) + 0.4 * np.eye(2)
-    light = np.where(valid, field.signal[box], stamp) - sky
-    if (found := _windowed_moments(light, centre, window)) is None:
-        return None
+    order = np.argsort(-merit)[: np.count_nonzero(merit)]
+    sums = survey_islands(field, smooth, row[order] * smooth.shape[1] + column[order])
+    sums, position, moments = _like_gaussians(sums)
     # The area over half the length of the shore is the width of a strip, or the radius of a disc.
-    shore = (
-        (np.sum(island[1:] != island[:-1]) + np.sum(island[:, 1:] != island[:, :-1])) * np.pi / 4
-    )
-    across = np.sqrt(max((3.2 * x.size / shore) ** 2 - (blur / gaussian_fwhm_to_sigma) ** 2, 1))
-    minor = np.sqrt(np.linalg.eigvalsh(found[1])[0] + 1 / 12) / gaussian_fwhm_to_sigma
-    clutter = (rim[rim.size // 2] - rim[rim.size // 6]) * _RIM_SHARE
-    extent, height = float(np.hypot(*away).max()), float(light[island].max())
-    return found[0] + [left, top], height, found[1], min(across, minor), extent, rise, clutter
+    across = 3.2 * sums.area / (sums.shore * np.pi / 4)
+    across = np.sqrt(np.maximum(across**2 - (blur / gaussian_fwhm_to_sigma) ** 2, 1))
+    minor = np.sqrt(np.linalg.eigvalsh(moments)[:, 0] + 1 / 12) / gaussian_fwhm_to_sigma
+    own = order[sums.peak.astype(np.intp)]
+    contrast = sums.rise / np.maximum(noise[own] / gain, _RIM_SHARE * sums.scatter)
+    sizes = np.minimum(across, minor), sums.extent
+    islands = Islands(position, sums.height, moments, *sizes, contrast, sharpness[own])
+    return islands.take(contrast > _LEAST_CONTRAST)
 
 
-def _windowed_moments(light: Array, centre: Array, window: Array) -> tuple[Array, Array] | None:
-    """The centre and covariance C of the Gaussian that has these moments under a Gaussian window.
+def _like_gaussians(sums: Sums) -> tuple[Sums, Array, Array]:
+    """The islands that a Gaussian is like, and its (n, 2) centres and (n, 2, 2) covariances C.
 
-    With the window's covariance W, the light has the covariance ``M = inv(inv(C) + inv(W))``.
+    Under a Gaussian window of covariance W, its light has the covariance ``inv(inv(C) + inv(W))``.
     """
-    y, x = np.indices(light.shape).reshape(2, -1)
-    away, inverse = np.array([x, y]) - centre[:, None], np.linalg.inv(window)
-    weight = light.ravel() * np.exp(-((inverse @ away) * away).sum(axis=0) / 2)
-    if not (summed := weight.sum()) > 0:
-        return None
-    mean = away @ weight / summed
-    moments = (away * weight) @ away.T / summed - np.outer(mean, mean)
-    if np.linalg.eigvalsh(moments)[0] < 0.02:
-        return None
-    precision, axes = np.linalg.eigh(np.linalg.inv(moments) - inverse)
-    if precision[0] < 0.1 * np.linalg.eigvalsh(inverse)[0]:
-        return None
-    variance = np.maximum(1 / precision - 1 / 12, _NARROWEST**2)
-    return centre + mean, (axes * variance) @ axes.T
+    sums = sums.take(sums.weight > 0)
+    mean = sums.mean / sums.weight[:, None]
+    seen = sums.moments / sums.weight[:, None, None] - mean[:, :, None] * mean[:, None]
+    is_wide, inverse = np.linalg.eigvalsh(seen)[:, 0] >= 0.02, np.linalg.inv(sums.window)
+    seen[~is_wide] = np.eye(2)
+    precision, axes = np.linalg.eigh(np.linalg.inv(seen) - inverse)
+    keep = is_wide & (precision[:, 0] >= 0.1 * np.linalg.eigvalsh(inverse)[:, 0])
+    variance, axes = np.maximum(1 / precision[keep] - 1 / 12, _NARROWEST**2), axes[keep]
+    return sums.take(keep), (sums.centre + mean)[keep], (axes * variance[:, None]) @ axes.mT

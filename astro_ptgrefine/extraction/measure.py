@@ -8,7 +8,6 @@ import numpy as np
 
 from ..core.arrays import Index, Rows
 from ..core.sphere import Array
-from ..io.images import Pixels
 from .blemishes import lack_flanks
 from .errors import measure
 from .holes import find_holes, stars_in_holes
@@ -16,6 +15,7 @@ from .learning import phase_error
 from .passes import Progress, best_rows, find_sources, significance
 from .pieces import owners
 from .psf import PSF
+from .sky import Load
 from .start import first_look, first_scene, without_stars
 
 _USUAL_SKY = 100  # electrons, for a first guess at the gain
@@ -55,22 +55,22 @@ class Found(NamedTuple):
 
 
 def measure_sources(
-    pixels: Pixels, *, gain: float | None, fwhm: float | None, threshold: float
+    load: Load, *, gain: float | None, fwhm: float | None, threshold: float
 ) -> Found:
-    """``gain`` is believed, while that of the ``pixels`` is only a first guess."""
-    if (look := first_look(pixels, fwhm)) is None:
+    """``gain`` is believed, while that of the header is only a first guess."""
+    if (look := first_look(load, fwhm)) is None:
         return Found(Listed.empty(), (fwhm or np.nan, fwhm or np.nan))
     field, (middle, radius) = look.field, find_holes(look.field)
     per_light = field.count or field.sigma / np.sqrt(_USUAL_SKY)
-    if known := gain or pixels.gain:
+    if known := gain or field.gain:
         per_light = 1 / (known * field.unit)
-    if pixels.error is not None:  # it should have the photons' noise already
+    if field.has_errors:  # it should have the photons' noise already
         per_light, gain = 0.0, None
     start = partial(first_scene, hole=radius, per_light=per_light, fixed_gain=bool(gain), fwhm=fwhm)
     scene, learned = start(look)
     if learned is None and len(look.stars):
-        look = without_stars(look, fwhm)
-        field, (scene, learned) = look.field, start(look)
+        del scene
+        scene, learned = start(without_stars(look, fwhm))
     saturated = stars_in_holes(field, scene.psf, middle, radius)
     progress = find_sources(field, scene, learned, saturated, threshold)
 
@@ -89,8 +89,9 @@ def _believable(progress: Progress, threshold: float) -> Listed:
         progress.scene, sources, progress.prior, progress.clutter.correlation
     )
     (major, minor), size = psf.widths, np.exp(sources.shape[:, 0])
-    is_hit = lack_flanks(field, found.position, sources.sky[:, 0], minor) & (sources.hole == 0)
-    is_hit &= np.sqrt(major * minor) * np.exp(estimates.free_shape[:, 0]) < _COMPACT
+    is_hit = np.sqrt(major * minor) * np.exp(estimates.free_shape[:, 0]) < _COMPACT
+    is_hit &= sources.hole == 0
+    is_hit[is_hit] = lack_flanks(field, found.position[is_hit], sources.sky[is_hit, 0], minor)
     keep = ~is_hit & (significance(progress, sources, estimates) >= threshold)
     half = np.array(field.valid.shape[::-1]) / 2
     keep &= (np.abs(found.position + 0.5 - half) < half).all(axis=1)

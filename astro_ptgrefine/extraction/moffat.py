@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.sphere import Array
-from .fitting import damped_inverse, linearise, normal_equations
+from .equations import HEIGHT, damped_inverse, linearise, normal_equations
 from .psf import PSF, Grid, unstretch
 from .scene import Scene, Sources
 from .teachers import misfit_of, without_shape
@@ -47,11 +47,11 @@ def moffat(grid: Grid, shape: Array, wings: float) -> Array:
 def smooth_step(scene: Scene, stars: Sources, smooth: Smooth) -> tuple[Smooth, float, float]:
     """A Gauss-Newton step with each star's own unknowns eliminated; its size; and the misfit."""
     equations, grid, nudge = linearise(scene, stars), scene.psf.grid, 0.02
-    discs, values = equations.discs, np.append(smooth.shape, smooth.wings)
-    slopes = []
+    values = np.append(smooth.shape, smooth.wings)
+    slopes, per_nudge = [], (stars.height[:, None] / nudge).astype(np.float32)
     for nudged in values + nudge * np.eye(4):
-        other = Smooth(nudged[:3], nudged[3]).psf(grid).at(discs.x, discs.y)[0]
-        slopes.append((other - discs.value) / nudge * discs.tint * stars.height[:, None])
+        other = Smooth(nudged[:3], nudged[3]).psf(grid).at(equations.x, equations.y)[0]
+        slopes.append((other * equations.tint - equations.columns[:, HEIGHT]) * per_nudge)
     columns = np.concatenate([np.stack(slopes, 1, dtype=np.float32), without_shape(equations)], 1)
     matrix, rhs = normal_equations(columns, equations.weight, equations.residual)
     through = matrix[:, :4, 4:] @ damped_inverse(matrix[:, 4:, 4:])

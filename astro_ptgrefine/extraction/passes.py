@@ -8,16 +8,19 @@ from ..core.arrays import Index, Mask
 from ..core.pairs import quick_tree
 from ..core.sphere import Array
 from .clutter import Clutter, measure_clutter
-from .detection import Filter, find_peaks, on_a_spike
+from .convolution import correlate
+from .detection import Candidates, Filter, find_peaks, on_a_spike
 from .fitting import Estimates, fit
-from .holes import filled
+from .holes import fill
 from .learning import MOST_TEACHERS, Learned, relearn_psf
+from .peaks import local_maxima
 from .scene import Scene, Sources
 from .shapes import STARLIKE, ShapePrior, is_starlike, learn_shapes
 from .sky import Field
 
 _MOST_PASSES, _STEPS = 4, 6
-_FEW_MORE = 0.02  # a pass that adds a smaller share of sources is the last
+# What each pass adds falls about geometrically. None is made for a smaller share of the sources.
+_FEW_MORE = 0.005
 # Of the threshold: for a peak, and for a source to stay in the model. The final fit decides.
 _PEAK_SHARE, _STAYING_SHARE = 0.85, 0.75
 _CLOSEST = 0.6  # in details, for two sources to be told apart
@@ -54,15 +57,19 @@ def find_sources(
     sources, estimates = fit(scene, saturated, ShapePrior.fixed(), _STEPS, field.sigma)
     prior = ShapePrior() if learned else ShapePrior(log_odds=0.0)
     progress = Progress(field, scene, learned, sources, estimates, prior, Clutter.none())
+    matched, n_added = Filter(scene.psf), 0
     for number in range(_MOST_PASSES):
-        n_before, psf = len(progress.sources), progress.scene.psf
-        progress = _with_new_sources(progress, threshold)
+        n_before = len(progress.sources)
+        matched = matched if matched.psf is scene.psf else Filter(scene.psf)
+        progress = _with_new_sources(progress, matched, threshold)
         if number == 0:  # the stars were still in the residual, where they may pass for a nebula
             progress = replace(progress, clutter=progress.clutter.without_nebula())
             progress = _with_better_psf(_settled(progress, threshold))
         else:
             progress = _settled(progress, threshold)
-        if len(progress.sources) <= (1 + _FEW_MORE) * n_before and progress.scene.psf is psf:
+        n_earlier, n_added = n_added, max(len(progress.sources) - n_before, 0)
+        n_next = n_added**2 / max(n_earlier, n_added, 1)
+        if n_next <= _FEW_MORE * len(progress.sources) and matched.psf is scene.psf:
             break
     return progress
 
@@ -79,19 +86,28 @@ def significance(progress: Progress, sources: Sources, estimates: Estimates) -> 
     return np.where(sources.nebula > 0, np.minimum(in_clutter, in_nebula), in_clutter)
 
 
-def _with_new_sources(progress: Progress, threshold: float) -> Progress:
+def _with_new_sources(progress: Progress, matched: Filter, threshold: float) -> Progress:
     """One pass of the filter over the residual. The estimates are then out of date."""
     field, scene, old = progress.field, progress.scene, progress.sources
-    matched = Filter(scene.psf)
-    residual = filled(field.signal - scene.light, field.valid, field.noise)
-    filtered = matched(residual)
-    clutter = measure_clutter(matched, filtered, residual, field.noise, field.valid)
-    least = np.float32(_PEAK_SHARE * threshold * matched.gain) * field.noise
-    limit = np.minimum(
-        least * clutter.image(filtered.shape), np.maximum(least, progress.sure_height)
-    )
+    # To save an image's memory, the scene lends its light, which is quickly drawn again.
+    filtered = np.subtract(field.signal, scene.light, out=scene.light)
+    fill(filtered, field.valid, field.noise)
+    correlate(filtered, matched.separable)
+    clutter = measure_clutter(matched, filtered, field.noise, field.valid)
+
+    sigmas = _PEAK_SHARE * threshold * matched.gain
+    row, column = local_maxima(filtered, field.noise, sigmas * min(clutter.of_height.min(), 1))
+    least = sigmas * field.noise[row, column]
+    in_clutter = least * clutter.of_heights(np.column_stack([column, row]))
+    least = np.minimum(in_clutter, np.maximum(least, progress.sure_height))
+    is_high = filtered[row, column] > least
+    candidates = Candidates(row[is_high], column[is_high], least[is_high])
     misfit = progress.learned.misfit if progress.learned else _UNKNOWN_MISFIT
-    peaks = find_peaks(matched, filtered, limit, old, progress.estimates.unlike, misfit)
+    peaks = find_peaks(matched, filtered, candidates, old, progress.estimates.unlike, misfit)
+    scene.start_afresh(scene.psf, scene.noise)
+    scene.draw(old)
+    clutter = clutter.within(scene)
+
     new = replace(Sources.at(*peaks), shape=progress.prior.at(peaks.position))
     new = new.take(~on_a_spike(field.signal, scene.psf.grid.detail, peaks, old))
     scene.draw(new := scene.with_radii(new, field.sigma))
@@ -150,11 +166,12 @@ def _with_better_psf(progress: Progress) -> Progress:
     height = sources.height * np.median(new.heights[: whole.size] / sources.height[whole])
     height[rows] = new.heights
     absorbed = np.median(sources.shape[whole], axis=0)
-    scene = replace(progress.scene, psf=new.psf, noise=new.noise)
+    scene = progress.scene
+    scene.start_afresh(new.psf, new.noise)
     sources = replace(sources, height=height, shape=sources.shape - absorbed)
     scene.draw(sources := scene.with_radii(sources, progress.field.sigma))
     prior = progress.prior.less(absorbed)
-    return _settled(replace(progress, scene=scene, learned=new, sources=sources, prior=prior), 0.0)
+    return _settled(replace(progress, learned=new, sources=sources, prior=prior), 0.0)
 
 
 def best_rows(merit: Array, among: Mask) -> Index:

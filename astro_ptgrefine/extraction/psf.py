@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..core.sphere import Array
+from . import kernels
+from .kernels import layouts
 
 Image = NDArray[np.floating]  # in single precision wherever it is large
 
@@ -62,19 +64,25 @@ class PSF:
     values: Array  # (nodes, nodes), with a peak of about 1
 
     @cached_property
-    def _table(self) -> Image:
-        """(nodes**2, 3): the value, and its slopes in x and y. The border is zero."""
-        slope_y, slope_x = np.gradient(self.values, 1 / self.grid.oversampling)
-        table = np.stack([self.values, slope_x, slope_y], axis=-1, dtype=np.float32)
-        table[[0, -1]] = table[:, [0, -1]] = 0
-        return table.reshape(-1, 3)
+    def table(self) -> Image:
+        """(nodes**2, 4): the value, its slopes in x and y, and padding. The border is zero."""
+        values, table = self.values.astype(np.float32), np.zeros((*self.values.shape, 4), "f4")
+        inner, per_pixel = table[1:-1, 1:-1], self.grid.oversampling / 2
+        inner[..., 0] = values[1:-1, 1:-1]
+        inner[..., 1] = (values[1:-1, 2:] - values[1:-1, :-2]) * per_pixel
+        inner[..., 2] = (values[2:, 1:-1] - values[:-2, 1:-1]) * per_pixel
+        return table.reshape(-1, 4)
 
     def at(self, x: Image, y: Image) -> tuple[Image, Image, Image]:
         """The value and its slopes in x and y, at these offsets from a star."""
+        if kernels.are_built and x.dtype == y.dtype == np.float32 and x.shape == y.shape:
+            found = np.empty((3, *x.shape), np.float32)
+            kernels.call("psf_at", layouts.table_of(self), x.ravel(), y.ravel(), x.size, found)
+            return found[0], found[1], found[2]
         step, half = np.float32(self.grid.oversampling), self.grid.offsets.size // 2
         i, j = (np.rint(offset * step).clip(-half, half) for offset in (y, x))
-        node = (i * (2 * half + 1) + j).astype(np.intp) + len(self._table) // 2
-        value, slope_x, slope_y = np.moveaxis(self._table.take(node, 0), -1, 0)
+        node = (i * (2 * half + 1) + j).astype(np.intp) + len(self.table) // 2
+        value, slope_x, slope_y, _ = np.moveaxis(self.table.take(node, 0), -1, 0)
         return value + slope_x * (x - j / step) + slope_y * (y - i / step), slope_x, slope_y
 
     @property
@@ -111,7 +119,7 @@ class PSF:
         Under a Gaussian window of covariance W, one of covariance C has ``inv(inv(C) + inv(W))``.
         The window is iterated towards C itself (Bernstein & Jarvis 2002, AJ 123, 583).
         """
-        stride = max(self.grid.oversampling // 3, 1)
+        stride = max(int(self.grid.oversampling * min(self.grid.detail, COARSEST_DETAIL) / 5), 1)
         offsets, values = (
             self.grid.offsets[::stride],
             self.values[::stride, ::stride].clip(0).ravel(),

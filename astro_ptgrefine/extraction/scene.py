@@ -13,9 +13,11 @@ import numpy as np
 
 from ..core.arrays import Index, Mask, Rows
 from ..core.sphere import Array
+from . import kernels
+from .kernels import layouts
 from .psf import PSF, Image, unstretch
 
-_RADII = np.unique(np.rint(3 * 1.3 ** np.arange(15))).astype(np.intp)  # few, for large batches
+RADII = np.unique(np.rint(3 * 1.3 ** np.arange(15))).astype(np.intp)  # few, for large batches
 _FAINTEST_LIGHT = 0.3  # sigma of a pixel: a disc reaches to where its source is fainter
 _FAINTEST_ON_NEBULA = 10  # where the waves that are fitted take up the rest
 _BATCH_PIXELS = 60_000  # so that the arrays of a batch stay in the cache
@@ -42,6 +44,9 @@ class Sources(Rows):
         return cls(
             position, height, shape, sky, tint, hole * ones, ones, 0 * ones, np.zeros(n, np.intp)
         )
+
+    def with_radius(self, radius: int) -> Self:
+        return replace(self, radius=np.full(len(self), radius))
 
     def with_rows(self, rows: Index, new: Self) -> Self:
         columns = {name: values.copy() for name, values in vars(self).items()}
@@ -81,22 +86,35 @@ class Scene:
     """An image, and the model of it. `light` is updated in place as sources are drawn."""
 
     signal: Image
-    variance: Image  # of the sky; infinite at bad pixels
+    sigma: Image  # of the sky
+    valid: Mask
     psf: PSF
     noise: LightNoise
     is_bayer: bool = False
     light: Image = field(init=False)
 
     def __post_init__(self) -> None:
-        self.light = np.zeros_like(self.signal)
+        self.light = np.zeros(self.signal.shape, np.float32)
+
+    def start_afresh(self, psf: PSF, noise: LightNoise) -> None:
+        """With no source drawn."""
+        self.psf, self.noise = psf, noise
+        self.light.fill(0)
+
+    def sky_variance(self, pixel: Index) -> Image:
+        """At these flat indices. It is infinite at bad pixels."""
+        return np.where(self.valid.take(pixel), self.sigma.take(pixel) ** 2, np.float32(np.inf))
 
     def draw(self, sources: Sources, sign: int = 1) -> None:
+        if kernels.are_built:
+            scene = layouts.scene_of(self, sources.radius.max(initial=0))
+            table = layouts.packed(sources)[np.argsort(sources.radius, kind="stable")]
+            kernels.call("draw", scene, table, len(table), sign)
+            return
         for rows in batches(sources):
             some = sources.take(rows)
-            self.add(discs := self.discs(some), sign * light_of(some, discs))
-
-    def add(self, discs: Discs, light: Image) -> None:
-        np.add.at(self.light.ravel(), discs.pixel.ravel(), light.ravel())
+            discs = self.discs(some)
+            np.add.at(self.light.ravel(), discs.pixel.ravel(), sign * light_of(some, discs).ravel())
 
     def with_radii(self, sources: Sources, sky_sigma: float) -> Sources:
         """With discs that hold each one's light, and enough sky."""
@@ -109,8 +127,8 @@ class Scene:
         lit = np.searchsorted(-psf.envelope, -faintest)
         stretch = np.maximum(np.exp(s + np.hypot(e1, e2)), 1)
         radius = np.maximum(lit * stretch, psf.fit_radius * stretch**0.7 + sources.hole)
-        rung = np.searchsorted(_RADII, 0.9 * radius).clip(max=_RADII.size - 1)
-        return replace(sources, radius=_RADII[rung])
+        rung = np.searchsorted(RADII, 0.9 * radius).clip(max=RADII.size - 1)
+        return replace(sources, radius=RADII[rung])
 
     def discs(self, sources: Sources) -> Discs:
         """For sources of one radius."""

@@ -1,29 +1,35 @@
 """Take the sky off an image, measure its noise and find the pixels that hold no data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
-from astropy.stats import SigmaClip
 from numpy.typing import NDArray
 from scipy import ndimage
-from scipy.interpolate import CubicSpline
+from scipy.linalg.blas import sgemm
 
 from ..core.arrays import Mask
-from ..core.quiet import quiet
 from ..core.sphere import Array
 from ..io.images import Pixels
+from .boxes import LAG, clipped_levels, dip_power, from_nearest, square_noise, strips
 from .colours import COLOURS, balance_colours, has_colours
 from .psf import Image
 
 Plane = NDArray[np.floating]
+# It gives the pixels afresh each time, so that none need be kept while the stars are measured.
+Load = Callable[[], Pixels]
 
+_BOX, _LARGE_FRAME = 32, 1024  # pixels: the sky's mesh, which is twice as coarse in a larger frame
+_BOX_IN_WIDTHS = 6  # the least; a smaller box would take the stars for sky
 _SAMPLE = 20_000  # pixels, for statistics of the whole image
+_PADDING_SAMPLE = 150_000  # pixels, so that a border of a hundredth of the image shows
 _DEAD = 6  # a pixel this many sigma below the sky is broken
 _LEAST_SATURATION = 20  # sigma above the sky
 _FEW_COUNTS = 0.3  # one count, over the usual difference of two pixels
 _FEWEST_PIXELS = 25
 _PLATEAU_PIXELS = 12
-_LAG = 3  # pixels this far apart have independent noise, even after resampling
+_LEAST_SKY = 0.1  # of a box, that must hold data for its level to be believed
 
 
 @dataclass(frozen=True)
@@ -37,69 +43,114 @@ class Field:
     sigma: float  # the usual noise
     count: float  # one count, if the pixels are whole multiples of it; else zero
     is_bayer: bool  # its colours have been scaled so that a usual star is smooth
+    gain: float | None  # by its header
+    has_errors: bool  # the noise is from an image of uncertainties
 
 
-def subtract_sky(pixels: Pixels, box: int) -> Field | None:
-    """The field with a sky that varies over ``box`` pixels taken off; None if it is blank."""
-    data, error, valid = pixels.data, pixels.error, np.isfinite(pixels.data)
-    if pixels.mask is not None:
-        valid &= ~pixels.mask
-    if error is not None:
-        valid &= np.isfinite(error) & (error >= 0)
-    valid &= ~_padding(data, valid)
-    if min(data.shape) <= 2 * _LAG or valid.sum() < _FEWEST_PIXELS:
+def box_for(shape: tuple[int, ...], fwhm: float) -> int:
+    """The pixels over which the sky may vary."""
+    least = 1 + (max(shape) > _LARGE_FRAME)
+    return _BOX * max(least, int(np.ceil(_BOX_IN_WIDTHS * fwhm / _BOX)))
+
+
+def subtract_sky(load: Load, fwhm: float) -> tuple[Field, Mask | None] | None:
+    """The field, and the pixels that are flagged as cosmic rays; None if the image is blank."""
+    pixels = load()
+    data, error, valid = pixels.data, pixels.error, _usable(pixels)
+    if min(data.shape) <= 2 * LAG or np.count_nonzero(valid) < _FEWEST_PIXELS:
         return None
     sample = _sample(data, valid)
-    level, top = float(np.median(sample)), float(np.max(data, where=valid, initial=-np.inf))
-    unit = float(np.subtract(*np.percentile(sample, [84, 16])) / 2 or np.std(sample))
-    unit = max(unit, 1e-9 * (float(sample.max()) - level)) or top - level
-    if not unit > 0:
+    low, level, high = np.percentile(sample, [16, 50, 84]).tolist()
+    unit = max((high - low) / 2 or float(np.std(sample)), 1e-9 * (float(sample.max()) - level))
+    if not (unit := unit or float(np.max(data, where=valid, initial=level)) - level) > 0:
         return None
-    with np.errstate(over="ignore"):
-        scaled = np.clip((np.where(valid, data, level) - level) / unit, -1e12, 1e12)
-    signal = scaled.astype(np.float32)
+    signal, count = _standardised(data, valid, level, unit), _count(sample) / unit
 
     is_bayer = has_colours(signal, valid, pixels.is_bayer)
-    noise, count = np.empty_like(signal), _count(sample) / unit
-    for part in COLOURS if is_bayer else [np.s_[:, :]]:
-        _level(
-            signal[part],
-            noise[part],
-            valid[part],
-            box // (1 + is_bayer),
-            (top - level) / unit,
-            count,
-        )
-    if valid.sum() < _FEWEST_PIXELS:
+    parts, box = COLOURS if is_bayer else [np.s_[:, :]], box_for(data.shape, fwhm) // (1 + is_bayer)
+    meshes = [_level(signal[part], valid[part], box, count) for part in parts]
+    if np.count_nonzero(valid) < _FEWEST_PIXELS:
         return None
-    if error is not None and (typical := np.median(_sample(error, valid))) > 0:
-        # The uncertainties give the pattern. Their scale is often off, so the image gives that.
-        scale = np.median(_sample(noise, valid)) / typical
-        stated = valid & (error > 0)
-        noise[stated] = np.clip(error[stated] * scale, 1e-12, 1e12)
-    signal[~valid] = 0
-    _mark_noisy_lines(signal, noise)
-    sigma = float(np.median(noise[::7, ::7]))
+    if not valid.all():
+        signal *= valid
+    sigma = float(np.median(meshes[0] if len(meshes) == 1 else np.concatenate(meshes, axis=None)))
     bright = level + _LEAST_SATURATION * sigma * unit
-    valid &= data < min(pixels.saturation or np.inf, _plateau(data, valid, bright))
+    if (full := min(pixels.saturation or np.inf, _plateau(data, valid, bright))) < np.inf:
+        valid &= data < full
+    gain, doubtful = pixels.gain, pixels.doubtful
+    del pixels, data
+
+    noise = np.empty_like(signal)
+    for part, mesh in zip(parts, meshes, strict=True):
+        for rows, values in _expanded(mesh, box, noise[part].shape[1]):
+            noise[part][rows] = values
+    if error is not None:
+        _take_pattern(noise, error, valid)
+    _mark_noisy_lines(signal, noise)
+    stride = max(int(np.sqrt(noise.size / _SAMPLE)), 1) | 1
+    sigma = float(np.median(noise[::stride, ::stride]))
     if is_bayer:
         balance_colours(signal, noise, valid)
-    return Field(signal, noise, valid, unit, sigma, count, is_bayer)
+    return Field(
+        signal, noise, valid, unit, sigma, count, is_bayer, gain, error is not None
+    ), doubtful
 
 
-def _level(signal: Image, noise: Image, valid: Mask, box: int, top: float, count: float) -> None:
-    """In place: take off the sky, fill in the noise, and mark the dead pixels."""
-    if not valid.any():
-        noise[:] = 1
-        return
-    background, spread = _background(signal, valid, box)
-    signal -= background
+def _usable(pixels: Pixels) -> Mask:
+    valid = np.isfinite(pixels.data)
+    if pixels.mask is not None:
+        valid[pixels.mask] = False
+    if pixels.error is not None:
+        valid &= pixels.error >= 0
+        valid &= pixels.error < np.inf
+    if (padding := _padding(pixels.data, valid)) is not None:
+        valid[padding] = False
+    return valid
+
+
+def _standardised(data: Plane, valid: Mask, level: float, unit: float) -> Image:
+    """``(data - level) / unit``, and zero where it is not valid."""
+    signal = np.empty(data.shape, np.float32)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for rows in strips(data.shape):
+            strip = data[rows] - level
+            strip /= unit
+            if not valid[rows].all():
+                strip[~valid[rows]] = 0
+            np.clip(strip, -1e12, 1e12, out=signal[rows])
+    return signal
+
+
+def _level(view: Image, valid_view: Mask, box: int, count: float) -> Array:
+    """In place, take off the sky and mark the dead pixels. Returns the noise in each box."""
+    signal, valid = np.ascontiguousarray(view), np.ascontiguousarray(valid_view)
+    level, spread, n_kept = clipped_levels(signal, valid, box)
+    if not n_kept.any():
+        return np.ones_like(level)
+    # An image that is mostly masked has to do with whatever boxes it has.
+    is_known = n_kept > _LEAST_SKY * np.minimum(box, signal.shape).prod()
+    is_known = is_known if is_known.any() and n_kept.sum() > 0.2 * valid.size else n_kept > 0
+    _take_off(signal, from_nearest(level, is_known), box)
+
     mesh = _noise_mesh(signal, valid, box, count)
     if not np.median(mesh) > 1e-6 * np.percentile(_sample(signal, valid), 99.9).clip(0):
-        mesh[:] = 1e-4 * max(top, 1)  # a noiseless image
+        mesh[:] = 1e-4 * max(signal.max(), 1)  # a noiseless image
     mesh = np.maximum(mesh, 0.05 * np.median(mesh))
-    valid &= signal > -_DEAD * _expand(np.maximum(mesh, spread), box, signal.shape)
-    noise[:] = _expand(mesh, box, signal.shape)
+    spread = ndimage.median_filter(from_nearest(spread, is_known), 3)
+    for rows, sigma in _expanded(np.maximum(mesh, spread), box, signal.shape[1]):
+        valid[rows] &= signal[rows] > -_DEAD * sigma
+    if signal is not view:
+        view[:], valid_view[:] = signal, valid
+    return mesh
+
+
+def _take_pattern(noise: Image, error: Plane, valid: Mask) -> None:
+    """In place. The uncertainties' scale is often off, so the image still gives that."""
+    if valid.any() and (typical := np.median(_sample(error, valid))) > 0:
+        scale = np.median(_sample(noise, valid)) / typical
+        for rows in strips(noise.shape):
+            is_stated = (error[rows] > 0) & (error[rows] < np.inf)
+            np.copyto(noise[rows], np.clip(error[rows] * scale, 1e-12, 1e12), where=is_stated)
 
 
 def _plateau(data: Plane, valid: Mask, least: float) -> float:
@@ -108,7 +159,8 @@ def _plateau(data: Plane, valid: Mask, least: float) -> float:
     Unsaturated stars have about as many pixels in each equal step of the logarithm. A flat field
     spreads a plateau by a few percent, and a lone pixel above it may be a cosmic ray.
     """
-    pixel = np.flatnonzero((data > least) & valid)
+    pixel = np.flatnonzero(data > least)
+    pixel = pixel[valid.ravel()[pixel]]
     values = data.ravel()[pixel]
     if values.size and np.count_nonzero(values == values.max()) >= 3:
         return float(values.max())
@@ -135,111 +187,75 @@ def _sample(image: Plane, valid: Mask) -> Plane:
     return image.ravel()[::step][valid.ravel()[::step]]
 
 
-def _padding(data: Plane, valid: Mask) -> Mask:
+def _padding(data: Plane, valid: Mask) -> Mask | None:
     """Patches filled with one value, such as the zeros round a resampled image."""
-    none = np.zeros_like(valid)
-    coarse = data[::3, ::3]
+    step = max(int(np.sqrt(data.size / _PADDING_SAMPLE)), 3)
+    coarse = np.ascontiguousarray(data[::step, ::step])
     corner = coarse[:-1, :-1]
     flat = (corner == coarse[1:, :-1]) & (corner == coarse[:-1, 1:]) & (corner == coarse[1:, 1:])
-    values, counts = np.unique(corner[flat & valid[::3, ::3][:-1, :-1]], return_counts=True)
+    values, counts = np.unique(corner[flat & valid[::step, ::step][:-1, :-1]], return_counts=True)
     if counts.max(initial=0) < max(4, 0.005 * corner.size):
-        return none
+        return None
     fill = values[counts.argmax()]
     filled = data == fill
     patches = ndimage.maximum_filter(ndimage.minimum_filter(filled, 4), 5) & filled
     rest = _sample(data, valid & ~patches)
     if not rest.size:
-        return none
+        return None
     low, high = np.percentile(rest, [5, 95]) - fill
     # With no noise, or under a count a pixel, the patches are the sky itself.
     is_sky = rest.min() >= fill and low <= 0.1 * high
-    return none if is_sky or fill >= rest.max() else patches
+    return None if is_sky or fill >= rest.max() else patches
 
 
-def _background(signal: Image, valid: Mask, box: int) -> tuple[Image, Array]:
-    """The sky at every pixel, and the spread of the pixels in each box."""
-    from photutils.background import Background2D, MeanBackground
-
-    size = np.minimum(box, signal.shape)
-    # Allow the box with most data, however little the image has.
-    excluded = 90.0 if valid.mean() > 0.2 else 100.0
-    with quiet():
-        sky = Background2D(
-            signal,
-            tuple(size),
-            mask=~valid,
-            exclude_percentile=excluded,
-            sigma_clip=SigmaClip(3, maxiters=4),
-            bkg_estimator=MeanBackground(),
-            filter_size=1,
-        )
+def _take_off(signal: Image, level: Array, box: int) -> None:
+    """In place: a smooth surface through the levels of the boxes."""
     # Continue the mesh outwards by its slope, or the median would flatten a gradient at the edges.
-    mesh = np.pad(sky.background_mesh, 1, mode="reflect", reflect_type="odd")
-    mesh = ndimage.median_filter(mesh, 3)[1:-1, 1:-1]
+    mesh = np.pad(level, 1, mode="reflect", reflect_type="odd")
+    mesh = ndimage.median_filter(mesh, 3)[1:-1, 1:-1].astype(np.float32)
     along_y, along_x = (_interpolation(length, box) for length in signal.shape)
-    return along_y @ mesh @ along_x.T, ndimage.median_filter(sky.background_rms_mesh, 3)
+    sgemm(-1.0, along_x @ mesh.T, along_y.T, 1.0, signal.T, overwrite_c=True)
 
 
+@lru_cache(maxsize=4)
 def _interpolation(length: int, box: int) -> Image:
-    """The matrix that takes values at the boxes' middles to every pixel along an axis."""
+    """The matrix that takes values at the boxes' middles to every pixel along an axis.
+
+    It is that of a natural cubic spline: the sum of a line and of ``w |x - middle|**3``, where the
+    weights w have no sum and no first moment.
+    """
     starts = np.arange(0, length, box)
     if len(starts) == 1:
         return np.ones((length, 1), np.float32)
-    middles = (starts + np.minimum(starts + box, length) - 1) / 2
-    spline = CubicSpline(middles, np.eye(len(starts)), bc_type="natural")
-    return spline(np.arange(length)).astype(np.float32)
+    middles, n = (starts + np.minimum(starts + box, length) - 1) / (2 * length), len(starts)
+    at_middles, at_pixels = (
+        np.column_stack([np.abs(x[:, None] - middles) ** 3, np.ones(x.size), x])
+        for x in (middles, np.arange(length) / length)
+    )
+    matrix = np.vstack([at_middles, np.pad(at_middles[:, n:].T, [(0, 0), (0, 2)])])
+    weights = at_pixels @ np.linalg.inv(matrix)[:, :n]
+    return np.where(np.abs(weights) > 1e-8, weights, 0).astype(np.float32)  # denormals are slow
 
 
 def _noise_mesh(signal: Image, valid: Mask, box: int, count: float) -> Array:
-    """The noise in each box, from differences round a square, which a nebula hardly changes."""
-    rows, columns = (-(-length // box) for length in signal.shape)
-    stride = 2 if box <= 32 else 4
-
-    def by_box(values: Image) -> Image:
-        padded = np.full((rows * box // stride, columns * box), np.inf, np.float32)
-        padded[: len(values), : values.shape[1]] = values
-        return padded.reshape(rows, -1, columns, box).swapaxes(1, 2).reshape(rows, columns, -1)
-
-    corners = [
-        np.s_[i, j]
-        for i in (np.s_[:-_LAG:stride], np.s_[_LAG::stride])
-        for j in (np.s_[:-_LAG], np.s_[_LAG:])
-    ]
-    a, b, c, d = (signal[corner] for corner in corners)
-    is_known = np.logical_and.reduce([valid[corner] for corner in corners])
-    boxes, sums = (
-        by_box(np.where(is_known, v, np.inf)) for v in (np.abs(a - b - c + d), a + b + c + d)
-    )
-    # The sum of noise values says nothing of their difference, but it does betray a star. That
-    # does not hold for a few counts.
-    if count < _FEW_COUNTS * np.median(np.abs(a - b)[::3, ::7]) or not count:
-        middle = np.isfinite(sums).sum(axis=-1, keepdims=True) // 2
-        boxes[sums > np.take_along_axis(np.sort(sums), middle, -1)] = np.inf
-    boxes.sort(axis=-1)
-    size = np.isfinite(boxes).sum(axis=-1, keepdims=True)
-    # The 80th percentile is 1.28 sigma, and is not zero for coarse integers as the median can be.
-    sigma = np.take_along_axis(boxes, (0.8 * size).astype(int), -1) / 1.28
-    for _ in range(2):
-        kept = (boxes <= np.where(sigma > 0, 3.5 * sigma, np.inf)) & np.isfinite(boxes)
-        squares = np.square(boxes, dtype=float).sum(-1, where=kept, keepdims=True)
-        sigma = np.sqrt(squares / np.maximum(kept.sum(-1, keepdims=True), 1))
-    known = size[..., 0] >= 0.25 * size.max()
-    nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
-    return ndimage.median_filter(sigma[..., 0][tuple(nearest)], 3, mode="nearest") / 2
+    """With only a few counts to a pixel, a high sum of four is no sign of a star."""
+    rows = signal[:: max(signal.size // (7 * _SAMPLE), 1) | 1]
+    usual = np.median(np.abs(rows[:, :-LAG:7] - rows[:, LAG::7]))
+    shuns_stars = bool(count < _FEW_COUNTS * usual or not count)
+    sigma, size = square_noise(signal, valid, box, shuns_stars=shuns_stars)
+    return ndimage.median_filter(from_nearest(sigma, size >= size.max() / 4), 3, mode="nearest") / 2
 
 
 def _mark_noisy_lines(signal: Image, noise: Image) -> None:
     """Raise ``noise`` along faulty rows and columns, which show by dipping as no star does."""
     if min(signal.shape) < 100:
         return
-    dips = np.clip(signal / noise, -5, 0) ** 2
-    for axis in (0, 1):
-        power = 2 * dips.mean(axis=axis, keepdims=True)
-        faulty = power > 1.8 * np.maximum(ndimage.median_filter(power, 7), 1)
-        if faulty.any():
-            noise *= np.where(faulty, np.sqrt(power), 1)
+    for lines, power in zip((noise, noise.T), dip_power(signal, noise, 5.0), strict=True):
+        faulty = 2 * power > 1.8 * np.maximum(ndimage.median_filter(2 * power, 7), 1)
+        lines[faulty] *= np.sqrt(2 * power[faulty, None])
 
 
-def _expand(mesh: Array, box: int, shape: tuple[int, ...]) -> Image:
-    rows = mesh.astype(np.float32).repeat(box, axis=1)[:, : shape[1]]
-    return rows.take(np.arange(shape[0]) // box, axis=0)
+def _expanded(mesh: Array, box: int, width: int) -> list[tuple[slice, Image]]:
+    """For each row of boxes, its rows of pixels and the (width,) values along them."""
+    lines = mesh.astype(np.float32).repeat(box, axis=1)[:, :width]
+    return [(slice(i * box, (i + 1) * box), line) for i, line in enumerate(lines)]

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..core.quiet import isolate_warnings
 from ..exceptions import InputWarning
 from ..inputs.kinds import ImageLike, MaskLike
-from ..io.images import ImageFrame, list_images, with_masks
+from ..io.images import ImageFrame, Pixels, list_images, with_masks
 from ..io.images.masks import is_well_within
 from .measure import Listed, measure_sources
 from .quality import mask_remark, masks_most_light, one_for_each_star
@@ -129,26 +129,31 @@ def extract_frame(
     threshold = _positive(threshold, "threshold", "a signal-to-noise ratio")
     gain = _positive(gain, "gain", "a number of electrons for each unit of the image")
     saturation = _positive(saturation, "saturation", "a pixel value")
-    pixels = frame.load()
-    if fwhm is not None and not 0.5 <= fwhm <= min(pixels.data.shape) / 2:
+    excluded = frame.excluded()
+
+    def loaded() -> Pixels:
+        pixels = frame.load()
+        if excluded is not None:
+            mask = excluded if pixels.mask is None else pixels.mask | excluded
+            pixels = replace(pixels, mask=mask)
+        if error is not None:
+            stated = _like_image(error, "error", pixels.data.shape, frame.name)
+            pixels = replace(pixels, error=stated)
+        return replace(pixels, saturation=saturation or pixels.saturation)
+
+    unused = [loaded()]  # handed on and not kept, so that their memory is free for the fit
+    if fwhm is not None and not 0.5 <= fwhm <= min(unused[0].data.shape) / 2:
         raise ValueError(
             f"fwhm must be from 0.5 pixels to half the size of {frame.name}; got {fwhm}."
         )
-    if (excluded := frame.excluded()) is not None:
-        pixels = replace(pixels, mask=excluded if pixels.mask is None else pixels.mask | excluded)
-    if error is not None:
-        pixels = replace(
-            pixels, error=_like_image(error, "error", pixels.data.shape, frame.name).astype(float)
-        )
-    pixels = replace(pixels, saturation=saturation or pixels.saturation)
+    may_hide_stars, about_mask = masks_most_light(unused[0]), None
     measure = partial(measure_sources, gain=gain, fwhm=fwhm, threshold=threshold or _THRESHOLD)
-
-    found, about_mask = measure(pixels), None
+    found = measure(lambda: unused.pop() if unused else loaded())
     sources, remarks = one_for_each_star(found)
     if excluded is not None:
         sources = sources.take(~is_well_within(excluded, sources.position))
-    if masks_most_light(pixels):
-        n_unmasked = len(measure(replace(pixels, mask=None)).sources)
+    if may_hide_stars:
+        n_unmasked = len(measure(lambda: replace(loaded(), mask=None)).sources)
         about_mask = mask_remark(len(found.sources), n_unmasked, is_users=excluded is not None)
         remarks += [about_mask] if about_mask else []
     major, minor = found.widths
@@ -186,4 +191,4 @@ def _like_image(values: Any, name: str, shape: tuple[int, ...], frame: str) -> N
             f"{name} must be an array of numbers with the shape of {frame}, {shape}; got "
             f"{type(values).__name__} of shape {array.shape}."
         )
-    return np.broadcast_to(array, shape)
+    return np.broadcast_to(array if array.dtype.kind == "f" else array.astype(float), shape)

@@ -14,8 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
-from scipy.linalg import block_diag, cho_solve_banded, cholesky_banded
+from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.linalg.lapack import dtbtrs
 
+from ..core.arrays import Index
 from ..core.sphere import Array
 from .psf import COARSEST_DETAIL, FAR_OFF_CENTRE, PSF, Grid
 
@@ -64,15 +66,15 @@ def fit_spline(grid: Grid, base: Array, stamps: Stamps, *, may_be_odd: bool) -> 
     cover, own = (_even(at_knots(weight, power).sum(axis=0)) + 1e-30 for power in (1, 2))
     normal_band = cache(lambda: _normal_band(along_x, along_y, weight))
 
-    def factor_for(pull: Array) -> Array | None:
-        """Of the normal matrix, with the prior that these residuals call for; None if none."""
+    def factor_for(pull: Array) -> tuple[Index, Array] | None:
+        """The knots that these residuals call for, and the factor of their normal matrix."""
         power = ndimage.gaussian_filter(pull**2 / own, _POWER_SMOOTHING)
-        if power.max() <= _CHANCE_POWER:
+        if not (free := np.flatnonzero(power > _CHANCE_POWER)).size:
             return None
-        variance = _SHARPENING * (power - _CHANCE_POWER).clip(0) * own / cover**2
-        matrix = normal_band().copy()
-        matrix[0] += 1 / variance.clip(1e-16, 1).ravel()
-        return cholesky_banded(matrix, lower=True, check_finite=False)
+        variance = _SHARPENING * (power - _CHANCE_POWER) * own / cover**2
+        matrix = _part_of_band(normal_band(), free)
+        matrix[0] += 1 / variance.take(free).clip(1e-16, 1)
+        return free, cholesky_banded(matrix, lower=True, check_finite=False)
 
     even, odd = np.zeros((2, *own.shape))
     pulls = at_knots(weight * odd_residual)
@@ -80,10 +82,12 @@ def fit_spline(grid: Grid, base: Array, stamps: Stamps, *, may_be_odd: bool) -> 
     if (
         may_be_odd
         and _agree_on_odd_part(pulls[:_ODD_WITNESSES] / np.sqrt(own))
-        and (factor := factor_for(pull)) is not None
+        and (found := factor_for(pull))
     ):
-        odd = cho_solve_banded((factor, True), pull.ravel()).reshape(odd.shape)
-    if (factor := factor_for(pull := _even(at_knots(weight * residual).sum(axis=0)))) is not None:
+        free, factor = found
+        odd.ravel()[free] = cho_solve_banded((factor, True), pull.take(free))
+    if found := factor_for(pull := _even(at_knots(weight * residual).sum(axis=0))):
+        free, factor = found
         weighted = slopes * weight[:, None]
         coupling = _even(at_knots(weighted.swapaxes(0, 1))).swapaxes(0, 1).reshape(-1, pull.size)
         flat = weighted.reshape(*slopes.shape[:2], -1)
@@ -91,7 +95,7 @@ def fit_spline(grid: Grid, base: Array, stamps: Stamps, *, may_be_odd: bool) -> 
             slopes.shape[1]
         )
         own_rhs = flat @ residual.reshape(len(flat), -1, 1)
-        even = _solve(factor, pull.ravel(), coupling, own_matrix, own_rhs).reshape(even.shape)
+        even.ravel()[free] = _solve(factor, pull.take(free), coupling[:, free], own_matrix, own_rhs)
 
     to_nodes = _basis(grid.offsets / spacing, half)
     taper = np.clip((grid.radius - grid.distance) / (2 * spacing), 0, 1)
@@ -120,10 +124,20 @@ def _solve(factor: Array, rhs: Array, coupling: Array, own_matrix: Array, own_rh
     N is given by its banded ``factor``, U is the (stars * unknowns, knots) ``coupling``, and A has
     the (stars, unknowns, unknowns) blocks of ``own_matrix``.
     """
-    solved = cho_solve_banded((factor, True), np.vstack([rhs, coupling]).T, check_finite=False)
-    through = coupling @ solved / 2
-    matrix = block_diag(*own_matrix) * (1 + _ROUNDING) - through[:, 1:]
-    return solved[:, 0] - solved[:, 1:] @ np.linalg.solve(matrix, own_rhs.ravel() - through[:, 0])
+    halfway = dtbtrs(factor, np.vstack([rhs, coupling]).T, uplo="L")[0]
+    through, (n, k, _) = halfway.T @ halfway / 2, own_matrix.shape
+    matrix = -through[1:, 1:].reshape(n, k, n, k)
+    matrix[range(n), :, range(n)] += own_matrix * (1 + _ROUNDING)
+    own = np.linalg.solve(matrix.reshape(n * k, -1), own_rhs.ravel() - through[1:, 0])
+    return cho_solve_banded((factor, True), rhs - own @ coupling, check_finite=False)
+
+
+def _part_of_band(band: Array, rows: Index) -> Array:
+    """The lower band of the matrix that has only these sorted rows and columns."""
+    depth = (np.searchsorted(rows, rows + len(band)) - np.arange(rows.size)).max()
+    lag = np.pad(rows, (0, depth), constant_values=2 * band.size)
+    lag = lag[np.arange(depth)[:, None] + np.arange(rows.size)] - rows
+    return np.where(lag < len(band), band[np.minimum(lag, len(band) - 1), rows], 0)
 
 
 def _even(values: Array) -> Array:
@@ -170,7 +184,10 @@ def _normal_band(along_x: Array, along_y: Array, weight: Array) -> Array:
     band = np.zeros((3 * n + 4, n * n))
     for a in range(4):
         for b in range(-3 if a else 0, 4):
-            lag, diagonal = a * n + b, np.roll(entries[a, :, abs(b)], max(-b, 0), axis=1).ravel()
+            lag, diagonal = (
+                a * n + b,
+                entries[a, :, abs(b)].take(np.arange(n) + min(b, 0), 1).ravel(),
+            )
             kept = diagonal[: n * n - lag].astype(float)
             band[lag, : kept.size] += kept + kept[::-1]
     band[0] *= 1 + _ROUNDING

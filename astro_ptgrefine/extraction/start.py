@@ -6,17 +6,14 @@ import numpy as np
 from astropy.stats import gaussian_fwhm_to_sigma
 
 from ..core.sphere import Array
-from ..io.images import Pixels
 from .blemishes import mask_cosmic_rays, mask_doubtful, sharpest_star
 from .islands import DEFAULT_FWHM, Islands, find_stars
 from .learning import MOST_TEACHERS, Learned, learn_psf
 from .moffat import USUAL_WINGS, Smooth
 from .psf import COARSEST_DETAIL, FWHM_SIGMA, Grid
 from .scene import LightNoise, Scene, Sources
-from .sky import Field, subtract_sky
+from .sky import Field, Load, box_for, subtract_sky
 
-_BOX, _LARGE_FRAME = 32, 1024  # pixels: the sky's mesh, which is twice as coarse in a larger frame
-_BOX_IN_WIDTHS = 6  # the least; a smaller box would take the stars for sky
 # The PSF reaches this many widths beyond a star's island, or where that is too costly, this many.
 _WIDE_MARGIN, _NARROW_MARGIN = 3.2, 1.5
 _RADIUS_RANGE = 8, 40  # pixels
@@ -32,36 +29,39 @@ class FirstLook(NamedTuple):
     stars: Islands
 
 
-def first_look(pixels: Pixels, fwhm: float | None) -> FirstLook | None:
+def first_look(load: Load, fwhm: float | None) -> FirstLook | None:
     """None if the image is blank."""
-
-    def box_for(width: float) -> int:
-        least = 1 + (max(pixels.data.shape) > _LARGE_FRAME)
-        return _BOX * max(least, int(np.ceil(_BOX_IN_WIDTHS * width / _BOX)))
-
-    def look(box: int) -> FirstLook | None:
-        if (field := subtract_sky(pixels, box)) is None:
-            return None
-        if pixels.doubtful is not None:
-            field = mask_doubtful(field, pixels.doubtful)
-        return FirstLook(field, find_stars(field, fwhm))
-
-    if (found := look(box := box_for(fwhm or 0))) is None:
+    if (look := _look(load, fwhm, fwhm or 0)) is None:
         return None
-    if len(found.stars):
-        wider = box_for(float(np.median(found.stars.size)) / gaussian_fwhm_to_sigma)
-        found = (look(wider) if wider > box else None) or found
-    field, stars = found
-    if len(stars):
-        sharpest = sharpest_star(np.median(stars.sigmas[:, 0]), np.percentile(stars.sharpness, 15))
-        return FirstLook(mask_cosmic_rays(field, sharpest), stars)
-    return without_stars(found, fwhm)
+    if len(look.stars):
+        width = float(np.median(look.stars.size)) / gaussian_fwhm_to_sigma
+        if box_for(shape := look.field.valid.shape, width) > box_for(shape, fwhm or 0):
+            del look  # two fields at once would double the memory
+            if (look := _look(load, fwhm, width)) is None:
+                return None
+    field, stars = look
+    if not len(stars):
+        return without_stars(look, fwhm)
+    sharpest = sharpest_star(np.median(stars.sigmas[:, 0]), np.percentile(stars.sharpness, 15))
+    mask_cosmic_rays(field, sharpest)
+    return look
+
+
+def _look(load: Load, fwhm: float | None, width: float) -> FirstLook | None:
+    """With a sky that is too smooth to hold stars of this width."""
+    if (found := subtract_sky(load, width)) is None:
+        return None
+    field, doubtful = found
+    if doubtful is not None:
+        mask_doubtful(field, doubtful)
+    del found, doubtful
+    return FirstLook(field, find_stars(field, fwhm))
 
 
 def without_stars(look: FirstLook, fwhm: float | None) -> FirstLook:
-    """For a frame that shows no stars, or none that are alike."""
-    sharpest = sharpest_star((fwhm or DEFAULT_FWHM) * gaussian_fwhm_to_sigma, 1)
-    return FirstLook(mask_cosmic_rays(look.field, sharpest), look.stars.take(np.zeros(0, np.intp)))
+    """For a frame that shows no stars, or none that are alike. Its field is changed."""
+    mask_cosmic_rays(look.field, sharpest_star((fwhm or DEFAULT_FWHM) * gaussian_fwhm_to_sigma, 1))
+    return FirstLook(look.field, look.stars.take(np.zeros(0, np.intp)))
 
 
 def first_scene(
@@ -72,7 +72,7 @@ def first_scene(
     ``hole`` has the radii of the saturated stars' cores, and ``per_light`` is one over the gain.
     """
     field, stars = look
-    variance = np.where(field.valid, field.noise**2, np.float32(np.inf))
+    images = field.signal, field.noise, field.valid
     noise = LightNoise(per_light, _FIRST_ROUGHNESS)
     if len(stars):
         best = stars.take(np.arange((len(stars) + 1) // 2))
@@ -83,19 +83,19 @@ def first_scene(
             np.sqrt(detail * min(detail, COARSEST_DETAIL)) if detail < _HOLLOW * across else detail
         )
         grid = _grid(float(detail), float(wings), float(np.median(best.extent)), hole)
-        scene = Scene(field.signal, variance, smooth.psf(grid), noise, field.is_bayer)
+        scene = Scene(*images, smooth.psf(grid), noise, field.is_bayer)
         teachers = Sources.at(stars.position[:MOST_TEACHERS], stars.height[:MOST_TEACHERS])
         scene.draw(teachers := scene.with_radii(teachers, field.sigma))
         learned = learn_psf(scene, teachers, smooth, fixed_gain=fixed_gain)
         if learned.misfit < _NO_PSF:
-            return Scene(
-                field.signal, variance, learned.psf, learned.noise, field.is_bayer
-            ), learned
+            scene.start_afresh(learned.psf, learned.noise)
+            return scene, learned
+        del scene
     width = fwhm or DEFAULT_FWHM
     smooth = Smooth(np.array([np.log(width / 2), 0, 0]), USUAL_WINGS)
     sampled = float(np.hypot(width, _PIXEL_FWHM))
     psf = smooth.psf(_grid(sampled, sampled, sampled, hole))
-    return Scene(field.signal, variance, psf, noise, field.is_bayer), None
+    return Scene(*images, psf, noise, field.is_bayer), None
 
 
 def _grid(detail: float, wings: float, extent: float, hole: Array) -> Grid:

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.sphere import Array
-from .fitting import HEIGHT, SHAPE, Equations, fit, linearise, unshared
+from .equations import HEIGHT, SHAPE, Equations, linearise, unshared
+from .fitting import fit
 from .psf import PSF, Image
 from .scene import Scene, Sources
 from .shapes import MEDIAN_CHI2, ShapePrior
@@ -36,20 +37,22 @@ def cut_out(scene: Scene, stars: Sources, doubt: float = 0.0) -> tuple[Scene, So
         -1, side
     )
 
-    signal, sky, light = (a.take(pixel) for a in (scene.signal, scene.variance, scene.light))
-    small = Scene(signal, sky, scene.psf, scene.noise, scene.is_bayer)
+    images = scene.signal, scene.sigma, scene.valid, scene.light
+    signal, sigma, valid, light = (image.take(pixel) for image in images)
+    valid &= inside.reshape(-1, side)
+    small = Scene(signal, sigma, valid, scene.psf, scene.noise, scene.is_bayer)
     moved = replace(stars, position=stars.position + shift)
     radius = np.full(len(stars), scene.psf.grid.radius)
     small.draw(replace(moved, radius=np.minimum(stars.radius, radius)))
     others = np.maximum(light - small.light, 0)
     small.signal = signal - others
-    variance = scene.pixel_variance(sky, others, 0 * others, np.zeros(1)) + (doubt * others) ** 2
-    small.variance = np.where(inside.reshape(-1, side), variance, np.float32(np.inf))
+    variance = scene.pixel_variance(sigma**2, others, 0 * others, np.zeros(1))
+    small.sigma = np.sqrt(variance + (doubt * others) ** 2)
     return small, replace(Sources.at(moved.position, moved.height), radius=radius, tint=moved.tint)
 
 
 def redraw(scene: Scene, psf: PSF, stars: Sources) -> None:
-    scene.psf, scene.light = psf, np.zeros_like(scene.light)
+    scene.start_afresh(psf, scene.noise)
     scene.draw(stars)
 
 
@@ -110,14 +113,15 @@ def stamps_of(scene: Scene, stars: Sources, base: PSF) -> Stamps:
     )
     steps = np.arange(side) - np.rint(place)[:, :, None]
     level, slope_x, slope_y = stars.sky.T[:, :, None, None]
-    sky = level + slope_x * steps[:, 0, None] + slope_y * steps[:, 1, :, None]
-    height = np.maximum(stars.height, 1e-9)[:, None, None]
+    sky = np.add(level + slope_x * steps[:, 0, None], slope_y * steps[:, 1, :, None], dtype="f4")
+    height = np.maximum(stars.height, 1e-9, dtype="f4")[:, None, None]
 
-    variance = scene.variance.reshape(n, side, side) * stars.clutter[:, None, None]
+    variance = np.where(scene.valid, scene.sigma**2, np.inf).reshape(n, side, side)
+    variance = variance * stars.clutter.astype("f4")[:, None, None]
     light = scene.light.reshape(n, side, side)
     variance = scene.pixel_variance(variance, light, light, height) / height**2
     residual = ((scene.signal - scene.light).reshape(n, side, side) - sky) / height
-    is_good = (variance < np.inf) & (np.hypot(x, y) < scene.psf.grid.radius)
+    is_good = (variance < np.inf) & (x * x + y * y < scene.psf.grid.radius**2)
     residual *= is_good
 
     # Where most of the highest stars miss, it is the PSF that is wrong, and not a pixel.
@@ -140,9 +144,8 @@ def stamps_of(scene: Scene, stars: Sources, base: PSF) -> Stamps:
             for k in (1, 0)
         )
         opposite = residual[np.arange(n)[:, None, None], i[:, :, None], j[:, None]]
-        variance = variance * (
-            1 + (unshared(residual, opposite) ** 2 / (_OUTLIER_CHI2 * variance)) ** 2
-        )
+        excess = unshared(residual, opposite) ** 2 / (_OUTLIER_CHI2 * variance)
+        variance = variance * (1 + np.minimum(excess, 1e6) ** 2)
     value, *slopes = scene.psf.at(x, y)
     columns = np.stack([value, *slopes, np.ones_like(value)], axis=1)
     odd = (value - scene.psf.at(-x, -y)[0]) / 2

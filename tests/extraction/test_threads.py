@@ -1,4 +1,4 @@
-"""Extraction on threads, where astropy and photutils set warning filters of their own."""
+"""Extraction on threads, where astropy sets warning filters of its own."""
 
 import io
 import sys
@@ -9,9 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from astropy.io import fits
-from astropy.stats import SigmaClip
 
 from astro_ptgrefine import NotRefinedWarning, extract_sources, refine_images
+from astro_ptgrefine.extraction import sky
 from astro_ptgrefine.extraction.sources import extract_frame
 from astro_ptgrefine.imaging import sources
 from astro_ptgrefine.io.images import list_images
@@ -34,7 +34,7 @@ def restless_threads():
 
 
 def test_threads_clip_the_sky_side_by_side(mosaic, monkeypatch):
-    both_clipping, met, clip = threading.Barrier(2), threading.Event(), SigmaClip.__call__
+    both_clipping, met, clip = threading.Barrier(2), threading.Event(), sky.clipped_levels
 
     def held(*args, **kwargs):
         if not met.is_set():
@@ -44,7 +44,7 @@ def test_threads_clip_the_sky_side_by_side(mosaic, monkeypatch):
 
     images = mosaic.render()[:2]
     extract_sources(images[0])  # a late import may add a filter
-    monkeypatch.setattr(SigmaClip, "__call__", held)
+    monkeypatch.setattr(sky, "clipped_levels", held)
     before = state_of_warnings()
     with ThreadPoolExecutor(2) as pool:
         assert all(len(table) for table in pool.map(extract_sources, images))

@@ -55,7 +55,10 @@ def assemble(
 
 def _one_plane(raw: Any, extras: dict[str, Any], keywords: Keywords, unit: str) -> Pixels:
     data = _plane(np.ma.getdata(raw), copy=True)
-    bad = ~np.isfinite(data) | np.ma.getmaskarray(raw)
+    low, high = data.min(), data.max()  # these are quick, and spare most images the other tests
+    bad = np.zeros(data.shape, bool) if np.isfinite([low, high]).all() else ~np.isfinite(data)
+    if np.ma.is_masked(raw):
+        bad |= np.ma.getmaskarray(raw)
     if "quality" in extras:
         bad |= extras["quality"] != 0
     if "spitzer mask" in extras:
@@ -66,10 +69,10 @@ def _one_plane(raw: Any, extras: dict[str, Any], keywords: Keywords, unit: str) 
     if error is not None:
         bad |= ~np.isfinite(error) | (error < 0)
 
-    if (zero := data == 0).any() and _zero_means_no_data(_sample(data, bad | zero)):
+    if not low > 0 and (zero := data == 0).any() and _zero_means_no_data(_sample(data, bad | zero)):
         bad |= zero
     saturation = keywords.saturation()
-    if saturation and np.mean(data >= saturation) > 0.5:
+    if saturation and np.count_nonzero(data >= saturation) > data.size / 2:
         saturation = None  # left over from before the pixels were rescaled
     if raw.dtype.kind in "iu" and raw.dtype.itemsize <= 2:
         saturation = min(saturation or np.inf, float(np.iinfo(raw.dtype).max))
