@@ -1,10 +1,8 @@
 """Global pointing refinement of overlapping astronomical images."""
 
 from importlib import import_module as _import_module
-from importlib.metadata import version as _installed_version
-from importlib.util import find_spec as _find_spec
-from typing import TYPE_CHECKING
 
+TYPE_CHECKING = False  # as typing has it, whose import would leave more time for a stray Ctrl-C
 if TYPE_CHECKING:
     from .catalog import Catalog, ConeSearch, build_catalog
     from .exceptions import (
@@ -27,7 +25,7 @@ if TYPE_CHECKING:
     from .wcs.backup import restore_header
     from .wcs.headers import update_header
 
-__version__ = _installed_version("astro_ptgrefine")
+__version__ = "0.1.0"
 
 __all__ = [
     "Catalog",
@@ -91,9 +89,11 @@ def __dir__() -> list[str]:
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
+        from importlib.util import find_spec
+
         for home, names in _HOMES.items():
             if name in names:
                 return globals().setdefault(name, getattr(_import_module(home, __name__), name))
-        if name.isidentifier() and name[0] != "_" and _find_spec(f"{__name__}.{name}"):
+        if name.isidentifier() and name[0] != "_" and find_spec(f"{__name__}.{name}"):
             return _import_module(f".{name}", __name__)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.tasks import open_executor, run_tasks
+from ..core.pools import open_executor
+from ..core.tasks import run_tasks
 from .entries import Entry
 from .merge import Finished, merge_parts
 from .mosaic import process_mosaic

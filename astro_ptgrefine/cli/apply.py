@@ -1,37 +1,14 @@
 """``ptgrefine apply``: give other images the corrections of a saved solution."""
 
 import argparse
-from typing import Any
 
 from ..core.quiet import quiet
 from ..exceptions import NotRefinedWarning
 from ..io.images import list_images
 from ..result import Refinement
 from ..reuse.apply import apply_solution
-from . import arguments, saving
+from . import saving
 from .arguments import Status
-
-
-def add_parser(subparsers: Any) -> None:
-    parser = subparsers.add_parser(
-        "apply",
-        help="carry a saved solution to other files of the same exposures",
-        description="Give each image the correction that 'ptgrefine refine --solution' found for "
-        "its exposure. The images may be other products, bands, cubes, cutouts or binned copies.",
-        epilog=arguments.EXIT_STATUSES,
-    )
-    parser.add_argument("solution", metavar="SOLUTION", help="the file that --solution wrote")
-    parser.add_argument("images", nargs="+", metavar="IMAGE", help="FITS or ASDF files")
-    saving.add_destination_arguments(parser)
-    parser.add_argument(
-        "--frames",
-        nargs="+",
-        metavar="FRAME",
-        help="for each science extension, or for all, the frame whose correction it gets, by its "
-        "name or its row in frames.ecsv from 0 (default: that of the same exposure)",
-    )
-    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
-    parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> Status:

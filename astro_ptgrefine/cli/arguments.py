@@ -1,17 +1,16 @@
 """What the subcommands share: argument groups, and the statuses that they exit with.
 
-A subcommand is a module whose ``add_parser(subparsers)`` sets the default ``run``, a function from
-the parsed arguments to a `Status`. It reports a failure by raising an exception.
+A subcommand has its options in parser.py, and a module of its name whose ``run`` takes the parsed
+arguments and returns a `Status`. It reports a failure by raising an exception.
 """
 
 import argparse
 import math
 from enum import IntEnum
+from pathlib import Path
 from typing import Any
 
-import astropy.units as u
-from astropy.time import Time
-
+FRAMES_TABLE = "frames.ecsv"
 EXIT_STATUSES = (
     "exit status: 0 if every frame was refined; 3 if only some were, or some are not tied to the "
     "reference; 2 if the command line cannot be parsed (an unknown or missing option, or a value "
@@ -47,6 +46,8 @@ def flux_fraction(text: str) -> float:
 
 
 def date(text: str) -> str:
+    from astropy.time import Time
+
     try:
         Time(text)
     except ValueError:
@@ -68,7 +69,9 @@ def positive_integer(text: str) -> int:
     return int(text)
 
 
-def angle(text: str) -> u.Quantity:
+def angle(text: str) -> Any:
+    import astropy.units as u
+
     try:
         value = u.Quantity(text)
         if value.isscalar and 0 < value.to_value(u.rad) < math.inf:
@@ -80,11 +83,36 @@ def angle(text: str) -> u.Quantity:
     )
 
 
+def angle_or_zero(text: str) -> Any:
+    return 0 * angle("1mas") if text == "0" else angle(text)
+
+
 def column_mapping(text: str) -> dict[str, str | None]:
     pairs = [[part.strip() for part in item.split("=", 1)] for item in text.split(",")]
     if not all(len(pair) == 2 and all(pair) for pair in pairs):
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form x=XPOS,y=YPOS")
     return {role: None if column == "None" else column for role, column in pairs}
+
+
+def add_destination_arguments(parser: argparse.ArgumentParser, *, heads: bool = True) -> None:
+    where = parser.add_mutually_exclusive_group(required=True)
+    where.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="where the copies go")
+    where.add_argument(
+        "--in-place",
+        action="store_true",
+        help="replace the images themselves, in whichever folders they are",
+    )
+    parser.add_argument(
+        "--overwrite",
+        action="store_true",
+        help="replace files in FOLDER; these are the images themselves if it is their own",
+    )
+    if heads:
+        parser.add_argument(
+            "--head",
+            action="store_true",
+            help="write SWarp's .head files instead of images; with --in-place, beside the images",
+        )
 
 
 def add_reference_arguments(parser: argparse.ArgumentParser) -> None:
@@ -202,7 +230,11 @@ def add_execution_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("running")
     where = group.add_mutually_exclusive_group()
     where.add_argument(
-        "-j", "--jobs", type=positive_integer, metavar="N", help="work in N processes (default: 1)"
+        "-j",
+        "--jobs",
+        type=positive_integer,
+        metavar="N",
+        help="work in N processes (default: as many as the cores and the memory allow)",
     )
     where.add_argument("--scheduler", metavar="ADDRESS", help="work on this Dask cluster")
     group.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")

@@ -3,7 +3,6 @@
 import argparse
 import math
 from pathlib import Path
-from typing import Any
 
 import astropy.units as u
 
@@ -26,90 +25,6 @@ from .source_files import in_order_of
 
 _MESSAGES_SHOWN = 20
 _HEADERS = (".hdr", ".head", ".header", ".txt", ".wcs")
-
-
-def add_parser(subparsers: Any) -> None:
-    parser = subparsers.add_parser(
-        "catalog",
-        help="cross-match overlapping frames into a catalog of objects",
-        description="Refine the pointing of images or source lists, and cross-match their sources "
-        "into one FITS catalog. The work goes mosaic by mosaic. If it is interrupted, the same "
-        "command carries on where it stopped.",
-        epilog=arguments.EXIT_STATUSES,
-    )
-    parser.add_argument(
-        "files",
-        nargs="*",
-        metavar="FILE",
-        help="FITS images, or FITS source lists that carry their WCS, or headers with --catalogs",
-    )
-    parser.add_argument(
-        "-l",
-        "--list",
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="a text file with one FILE on each line, which may be followed by its source list",
-    )
-    parser.add_argument(
-        "-o", "--output", type=Path, required=True, metavar="FILE", help="the FITS file to write"
-    )
-    parser.add_argument("--overwrite", action="store_true", help="replace an existing catalog")
-    parser.add_argument("--no-refine", action="store_true", help="take the WCS as final")
-    parser.add_argument(
-        "--work-dir",
-        type=Path,
-        metavar="FOLDER",
-        help="keep finished mosaics here, also for later runs (default: OUTPUT.parts, which is "
-        "removed when all are done)",
-    )
-    _add_matching_arguments(parser)
-    arguments.add_table_arguments(parser).add_argument(
-        "--catalogs",
-        nargs="+",
-        default=[],
-        metavar="TABLE",
-        help="source lists for the FILEs, in place of extraction; paired by name, or else by order",
-    )
-    arguments.add_extraction_arguments(parser)
-    arguments.add_reference_arguments(parser)
-    arguments.add_refinement_arguments(parser)
-    arguments.add_execution_arguments(parser)
-    parser.set_defaults(run=run)
-
-
-def _add_matching_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("cross-matching")
-    for kind, usual in (
-        ("filter", "FILTER, FILTER1 and the like"),
-        ("visit", "VISIT and the like"),
-    ):
-        group.add_argument(
-            f"--{kind}-key",
-            type=lambda text: tuple(key.strip().upper() for key in text.split(",")),
-            default=(),
-            metavar="KEY[,KEY]",
-            help=f"the header cards that name a frame's {kind} (default: {usual})",
-        )
-    group.add_argument(
-        "--motions",
-        action="store_true",
-        help="let objects move, and fit proper motions and parallaxes where the dates allow",
-    )
-    group.add_argument(
-        "--link-radius",
-        type=arguments.angle,
-        metavar="ANGLE",
-        help="the longest link between two detections, which is build_catalog's search_radius "
-        "(default: about 7 sigma)",
-    )
-    group.add_argument(
-        "--error-floor",
-        type=lambda text: 0 * u.mas if text == "0" else arguments.angle(text),
-        metavar="ANGLE",
-        help="an error to add to that of every detection; 0 takes the tables at their word "
-        "(default: measured from the overlaps)",
-    )
 
 
 def run(args: argparse.Namespace) -> Status:

@@ -1,31 +1,18 @@
-"""Parsing the command line, running a subcommand, and reporting how it ended."""
+"""Running a subcommand, and reporting how it ended."""
 
 import argparse
-import io
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable
 
-from .. import __version__
-from . import apply, catalog, demo, refine, restore
-from .arguments import EXIT_STATUSES, Status
-from .hints import with_one_word_for_near
+from .arguments import Status
 from .messages import complain, explain, plain_warnings
 
-_SUBCOMMANDS = (refine, apply, restore, catalog, demo)
-_EPILOG = f"{EXIT_STATUSES} Set PTGREFINE_DEBUG=1 to see the traceback of a failure."
 
-
-def run(argv: Sequence[str] | None = None) -> int:
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name may be in any encoding
-        sys.stdout.reconfigure(errors="backslashreplace")
-    try:
-        args = _parser().parse_args(with_one_word_for_near(sys.argv[1:] if argv is None else argv))
-    except SystemExit as stop:
-        return int(stop.code or 0)
+def run(subcommand: Callable[[argparse.Namespace], Status], args: argparse.Namespace) -> int:
     try:
         with plain_warnings():
-            status = args.run(args)
+            status = subcommand(args)
         sys.stdout.flush()
     except KeyboardInterrupt as error:
         complain("interrupted", _with_notes("no file was left half written.", error))
@@ -44,16 +31,3 @@ def run(argv: Sequence[str] | None = None) -> int:
 
 def _with_notes(message: str, error: BaseException) -> str:
     return " ".join([message, *getattr(error, "__notes__", ())])
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="ptgrefine",
-        description="Refine the pointing of overlapping astronomical images.",
-        epilog=_EPILOG,
-    )
-    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
-    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for subcommand in _SUBCOMMANDS:
-        subcommand.add_parser(subparsers)
-    return parser

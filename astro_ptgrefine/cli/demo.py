@@ -17,33 +17,12 @@ from ..io.paths import user_path
 from ..result import Refinement
 from ..simulate import SimulatedMosaic, simulate_mosaic
 from ..wcs.reading import read_wcs
-from . import arguments, refine
+from . import refine
 from .arguments import Status
+from .parser import make_parser
 
 _SIDE = 4  # pointings
 _POINTING = 2 * u.arcsec  # enough to blur a coadd plainly
-
-
-def add_parser(subparsers: Any) -> None:
-    parser = subparsers.add_parser(
-        "demo",
-        help="refine a simulated mosaic and show the error before and after",
-        description="Write simulated FITS frames with pointing errors, refine them as 'ptgrefine "
-        "refine' does, and compare the headers with the truth. It leaves a PDF report, with a "
-        "coadd before and after, and needs no network.",
-    )
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        metavar="FOLDER",
-        help="keep the files here (default: only the report, in the current folder)",
-    )
-    parser.add_argument("--overwrite", action="store_true", help="replace files in FOLDER")
-    parser.add_argument(
-        "--seed", type=arguments.whole_number, default=0, metavar="N", help="of the simulation"
-    )
-    parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> Status:
@@ -76,10 +55,8 @@ def _demonstrate(folder: Path, report: Path | None, seed: int, overwrite: bool) 
     options += ["--overwrite"] * overwrite
     print(f"$ cd {shlex.quote(str(folder))}")
     print("$ ptgrefine refine frame_*.fits --reference reference.ecsv -o refined")
-    parser = argparse.ArgumentParser()
-    refine.add_arguments(parser)
-    command = [*(str(image.absolute()) for image in images), *options]
-    status, written, result = refine.refine_files(parser.parse_args(command))
+    command = ["refine", *(str(image.absolute()) for image in images), *options]
+    status, written, result = refine.refine_files(make_parser().parse_args(command))
 
     print("\nError of the headers against the truth (rms over all frames):")
     print(

@@ -12,8 +12,7 @@ import astropy.units as u
 from tqdm import tqdm
 
 from ..core.quiet import temporary_filters
-
-FRAMES_TABLE = "frames.ecsv"
+from .arguments import FRAMES_TABLE
 
 # The library names its keywords; here they are flags.
 _REWORDINGS = [

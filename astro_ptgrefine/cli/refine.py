@@ -4,93 +4,19 @@ import argparse
 import os
 from importlib import import_module
 from pathlib import Path
-from typing import Any
 
+from ..core.pools import open_executor
 from ..core.quiet import quiet
-from ..core.tasks import open_executor
 from ..exceptions import NotRefinedWarning
 from ..io.destinations import check_free, check_writable, real_paths
 from ..io.images import ImageFrame, list_images
 from ..io.images.listing import input_paths
-from ..io.paths import user_path
 from ..refine import refine_images
 from ..result import Refinement
 from . import arguments, saving
 from .arguments import Status
-from .hints import pixel_scale, sky_position
-from .messages import FRAMES_TABLE, with_flags
+from .messages import with_flags
 from .source_files import attach_tables
-
-
-def add_parser(subparsers: Any) -> None:
-    parser = subparsers.add_parser(
-        "refine",
-        help="refine the WCS of overlapping images",
-        description="Find the stars of FITS images, match them between the images and to a "
-        f"reference, and write copies with a refined WCS. {FRAMES_TABLE}, beside the copies, "
-        "tells what happened to each frame.",
-        epilog=arguments.EXIT_STATUSES,
-    )
-    add_arguments(parser)
-    parser.set_defaults(run=run)
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "images", nargs="+", metavar="IMAGE", help="FITS or ASDF files, with a rough WCS or none"
-    )
-    saving.add_destination_arguments(parser)
-    parser.add_argument(
-        "--solution",
-        type=user_path,
-        metavar="FILE",
-        help="also save the solution, for 'ptgrefine apply'",
-    )
-    parser.add_argument(
-        "--report", type=user_path, metavar="FILE.pdf", help="also write the summary and the plots"
-    )
-    arguments.add_reference_arguments(parser)
-    group = arguments.add_refinement_arguments(parser)
-    group.add_argument(
-        "--anchor",
-        action="append",
-        metavar="IMAGE",
-        help="without a reference, a frame to hold fixed; repeat it, or give a quoted pattern, for "
-        "several (default: those already tied to a reference, or else the best-connected one)",
-    )
-    group.add_argument(
-        "--separate-chips",
-        action="store_true",
-        help="let each extension of a file move by itself (default: they move as one)",
-    )
-    group.add_argument(
-        "--near",
-        type=sky_position,
-        metavar="RA,DEC",
-        help="for images with no WCS, about where they point: 83.8,-5.4 in degrees, or "
-        "05:35:17,-05:23:28 (default: from the header)",
-    )
-    group.add_argument(
-        "--pixel-scale",
-        type=pixel_scale,
-        metavar="ANGLE",
-        help="for those, about the size of a pixel (default: from the header)",
-    )
-    arguments.add_extraction_arguments(parser)
-    tables = arguments.add_table_arguments(parser).add_mutually_exclusive_group()
-    tables.add_argument(
-        "--catalogs",
-        nargs="+",
-        metavar="TABLE",
-        help="a source table for each image, in place of extraction; paired by name, or else by "
-        "order",
-    )
-    tables.add_argument(
-        "--catalog-suffix",
-        metavar="SUFFIX",
-        help="the same for tables beside the images: with .cat, a.fits has a.cat or a.fits.cat",
-    )
-    arguments.add_execution_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> Status:

@@ -2,7 +2,6 @@
 
 import argparse
 import os
-from typing import Any
 
 from ..io.images.listing import input_paths
 from ..io.images.roles import files_beside
@@ -10,20 +9,6 @@ from ..io.outputs import Output, check_places, place
 from ..io.writing import restore_outputs
 from . import saving
 from .arguments import Status
-
-
-def add_parser(subparsers: Any) -> None:
-    parser = subparsers.add_parser(
-        "restore",
-        help="put back the WCS from before the first refinement",
-        description="Undo every refinement of these files, and of the weight files beside them.",
-        epilog="exit status: 0 if every file was written; 3 if only some were; 2 if the command "
-        "line cannot be parsed; 1 on any other failure.",
-    )
-    parser.add_argument("images", nargs="+", metavar="IMAGE", help="refined FITS or ASDF files")
-    saving.add_destination_arguments(parser, heads=False)
-    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
-    parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> Status:

@@ -13,8 +13,8 @@ from ..io.result_tables import write_ecsv
 from ..io.writing import plan_outputs, write_outputs
 from ..report.warn import about_frames, raise_all
 from ..result import Refinement
-from .arguments import Status
-from .messages import FRAMES_TABLE, complain, with_flags
+from .arguments import FRAMES_TABLE, Status
+from .messages import complain, with_flags
 
 
 class Destination(NamedTuple):
@@ -22,27 +22,6 @@ class Destination(NamedTuple):
     table: Path
     n_images: int
     taken: set[str]  # the real paths of all inputs and outputs
-
-
-def add_destination_arguments(parser: argparse.ArgumentParser, *, heads: bool = True) -> None:
-    where = parser.add_mutually_exclusive_group(required=True)
-    where.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="where the copies go")
-    where.add_argument(
-        "--in-place",
-        action="store_true",
-        help="replace the images themselves, in whichever folders they are",
-    )
-    parser.add_argument(
-        "--overwrite",
-        action="store_true",
-        help="replace files in FOLDER; these are the images themselves if it is their own",
-    )
-    if heads:
-        parser.add_argument(
-            "--head",
-            action="store_true",
-            help="write SWarp's .head files instead of images; with --in-place, beside the images",
-        )
 
 
 def output_folder(args: argparse.Namespace) -> Path | None:

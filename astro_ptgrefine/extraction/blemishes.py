@@ -7,7 +7,7 @@ from scipy.special import ndtr
 from ..core.arrays import Mask
 from ..core.segments import total
 from ..core.sphere import Array
-from .peaks import patches_of, pixels_above
+from .peaks import patches_of
 from .sky import Field
 
 _STEEPEST = 100  # the most that a star's light rises from one pixel to the next
@@ -33,7 +33,7 @@ def sharpest_star(sigma: float, seen: float) -> float:
 def mask_cosmic_rays(field: Field, sharpest: float) -> None:
     """In place, take out the pixels that stand out of a row or column more than a star's can."""
     signal, valid, width = field.signal, field.valid, field.valid.shape[1]
-    pixel = pixels_above(signal, field.noise, 4)
+    pixel = field.pixels_over(4)
     lowest = np.minimum.reduce(
         [signal.take(pixel + s, mode="clip") for s in (1, -1, width, -width)]
     )

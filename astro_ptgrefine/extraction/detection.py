@@ -164,6 +164,8 @@ def _shadows(
 
     ``table`` has that on the pixels round a source of height 1. Its spikes go on beyond.
     """
+    if not (len(sources) and len(position)):
+        return np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0)
     half, start = len(table) // 2, matched.spike_radius
     spikes = (
         max(

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from ..core.arrays import Mask, Rows
 from ..core.sphere import Array
 from .convolution import Separable, correlate
-from .peaks import local_maxima, pixels_above
+from .peaks import local_maxima, maxima_among
 from .psf import Image
 from .shores import Sums, survey_islands
 from .sky import Field
@@ -92,9 +92,9 @@ def _points(field: Field) -> Islands:
     One such star is like a cosmic ray. But nearly all of them spill along both axes, as the product
     of two narrow profiles; and unlike hot pixels, they lie anywhere within their pixels.
     """
-    row, column = local_maxima(field.signal, field.noise, _POINT_CONTRAST)
-    best = np.argsort(-field.signal[row, column])[:_MOST_POINTS]
-    row, column, step = row[best], column[best], np.arange(-1, 2)
+    pixel = maxima_among(field.signal, field.pixels_over(_POINT_CONTRAST))
+    pixel = pixel[np.argsort(-field.signal.take(pixel))[:_MOST_POINTS]]
+    (row, column), step = np.divmod(pixel, field.signal.shape[1]), np.arange(-1, 2)
     pixels = (row[:, None] + step)[:, :, None], (column[:, None] + step)[:, None]
     light, whole = field.signal[pixels].astype(float), field.valid[pixels].all(axis=(1, 2))
     peak, summed = light[:, 1, 1], np.maximum(light.sum(axis=(1, 2)), light[:, 1, 1])
@@ -149,7 +149,7 @@ def _blunted(field: Field) -> Image:
     """Without the sharp peaks, a clump of which would pass for a wide star once smoothed."""
     signal, width = field.signal.copy(), field.signal.shape[1]
     flat, noise = signal.ravel(), field.noise.ravel()
-    pixel = pixels_above(signal, field.noise, 3)
+    pixel = field.pixels_over(3)
     a, b, c, d = (flat.take(pixel + step, mode="clip") for step in (1, -1, width, -width))
     sides = np.minimum(a + b, c + d).clip(0)
     flat[pixel] = np.minimum(flat[pixel], 1.5 * sides + 3 * noise[pixel])

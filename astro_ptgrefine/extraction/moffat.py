@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from ..core.sphere import Array
+from .convolution import Separable, correlate
 from .equations import HEIGHT, damped_inverse, linearise, normal_equations
 from .psf import PSF, Grid, unstretch
 from .scene import Scene, Sources
@@ -39,7 +39,11 @@ def moffat(grid: Grid, shape: Array, wings: float) -> Array:
     form = np.array([xx**2 + xy**2, 2 * xy * (xx + yy), yy**2 + xy**2]) * (2**wings - 1)
     a, b, c = form.astype(np.float32)
     values = np.exp(np.log1p(a * x * x + b * x * y + c * y * y) * np.float32(-1 / wings))
-    values = ndimage.uniform_filter(values, grid.oversampling, float, mode="nearest")
+    values, box = np.pad(values, half := grid.oversampling // 2, "edge"), np.ones((1, 2 * half + 1))
+    correlate(values, Separable(box, box))
+    values = (
+        values[half : len(values) - half, half : len(values) - half].astype(float) / box.size**2
+    )
     rim = values[grid.distance >= grid.radius - 0.5].max()
     return np.maximum(values - rim, 0) / max(values.max() - rim, 1e-9)
 

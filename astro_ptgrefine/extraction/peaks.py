@@ -11,10 +11,7 @@ from .psf import Image
 
 
 def pixels_above(image: Image, noise: Image, sigmas: float, *, only_maxima: bool = False) -> Index:
-    """The flat indices at which ``image > sigmas * noise``.
-
-    A maximum tops its eight neighbours, and is never on the edge.
-    """
+    """The flat indices at which ``image > sigmas * noise``."""
     if kernels.are_built:
         rule, room = (sigmas, only_maxima, np.zeros(image.shape[1] + 8, bool)), image.size // 32
         while True:
@@ -23,19 +20,24 @@ def pixels_above(image: Image, noise: Image, sigmas: float, *, only_maxima: bool
             if count <= room:
                 return found[:count]
             room = count
-    flat, (height, width) = image.ravel(), image.shape
     index = np.concatenate(
         [
-            np.flatnonzero(image[rows] > np.float32(sigmas) * noise[rows]) + rows.start * width
+            np.flatnonzero(image[rows] > np.float32(sigmas) * noise[rows])
+            + rows.start * image.shape[1]
             for rows in strips(image.shape)
         ]
     )
-    if only_maxima:
-        row, column = np.divmod(index, width)
-        index = index[(row > 0) & (row < height - 1) & (column > 0) & (column < width - 1)]
-        for step in (1, width, width - 1, width + 1):
-            # Strict on one side only, so that two equal pixels give one peak.
-            index = index[(flat[index] > flat[index - step]) & (flat[index] >= flat[index + step])]
+    return maxima_among(image, index) if only_maxima else index
+
+
+def maxima_among(image: Image, index: Index) -> Index:
+    """Those of these flat indices that top their eight neighbours. None is on the edge."""
+    flat, (height, width) = image.ravel(), image.shape
+    row, column = np.divmod(index, width)
+    index = index[(row > 0) & (row < height - 1) & (column > 0) & (column < width - 1)]
+    for step in (1, width, width - 1, width + 1):
+        # Strict on one side only, so that two equal pixels give one peak.
+        index = index[(flat[index] > flat[index - step]) & (flat[index] >= flat[index + step])]
     return index
 
 

@@ -4,6 +4,7 @@ A *shape* is three numbers (s, e1, e2), the matrix logarithm ``[[s + e1, e2], [e
 stretch. So ``exp(s)`` is a factor in size, and ``exp(2 |e|)`` the ratio of the axes.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -154,9 +155,13 @@ class PSF:
 
 
 def _at_least(matrix: Array, least: float) -> Array:
-    """A symmetric matrix with its eigenvalues raised to this."""
-    values, axes = np.linalg.eigh(matrix)
-    return (axes * np.maximum(values, least)) @ axes.T
+    """A symmetric (2, 2) matrix with its eigenvalues raised to this."""
+    (xx, xy), (_, yy) = matrix.tolist()
+    middle, half = (xx + yy) / 2, math.hypot((xx - yy) / 2, xy)
+    low, high = max(middle - half, least), max(middle + half, least)
+    shrink = (high - low) / (2 * half) if half else 0.0
+    along, across = shrink * (xx - yy) / 2, shrink * xy
+    return np.array([[(low + high) / 2 + along, across], [across, (low + high) / 2 - along]])
 
 
 def unstretch(shape: Array) -> Array:

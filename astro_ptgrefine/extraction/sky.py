@@ -2,18 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.linalg.blas import sgemm
 
-from ..core.arrays import Mask
+from ..core.arrays import Index, Mask
 from ..core.sphere import Array
 from ..io.images import Pixels
 from .boxes import LAG, clipped_levels, dip_power, from_nearest, square_noise, strips
 from .colours import COLOURS, balance_colours, has_colours
+from .peaks import pixels_above
 from .psf import Image
 
 Plane = NDArray[np.floating]
@@ -24,6 +25,7 @@ _BOX, _LARGE_FRAME = 32, 1024  # pixels: the sky's mesh, which is twice as coars
 _BOX_IN_WIDTHS = 6  # the least; a smaller box would take the stars for sky
 _SAMPLE = 20_000  # pixels, for statistics of the whole image
 _PADDING_SAMPLE = 150_000  # pixels, so that a border of a hundredth of the image shows
+_LIT = 3  # sigma
 _DEAD = 6  # a pixel this many sigma below the sky is broken
 _LEAST_SATURATION = 20  # sigma above the sky
 _FEW_COUNTS = 0.3  # one count, over the usual difference of two pixels
@@ -45,6 +47,16 @@ class Field:
     is_bayer: bool  # its colours have been scaled so that a usual star is smooth
     gain: float | None  # by its header
     has_errors: bool  # the noise is from an image of uncertainties
+
+    @cached_property
+    def _lit(self) -> tuple[Index, Image]:
+        pixel = pixels_above(self.signal, self.noise, _LIT)
+        return pixel, self.signal.take(pixel) / self.noise.take(pixel)
+
+    def pixels_over(self, sigmas: float) -> Index:
+        """Their flat indices, for 3 sigma or more. Some may have been masked since."""
+        pixel, score = self._lit
+        return pixel[score >= sigmas]
 
 
 def box_for(shape: tuple[int, ...], fwhm: float) -> int:

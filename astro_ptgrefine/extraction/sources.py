@@ -1,5 +1,6 @@
 """The public face of extraction: check the arguments and load the pixels."""
 
+import math
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -159,6 +160,14 @@ def extract_frame(
     major, minor = found.widths
     shape = float(np.sqrt(major * minor)), major / minor
     return Extracted(sources, *shape, found.psf is not None, found.phase_error, remarks, about_mask)
+
+
+def bytes_to_extract(frame: ImageFrame) -> int:
+    """About the most memory that it takes: four images, and those that the file holds."""
+    if not frame.has_pixels:
+        return 0
+    n_stored = 1 + len(frame.extensions) + len(frame.files)
+    return 4 * (4 * math.prod(frame.image_shape) + n_stored * math.prod(frame.shape))
 
 
 def _one_frame(image: Any) -> ImageFrame:

@@ -8,8 +8,9 @@ import numpy as np
 from astropy.table import Table
 
 from ..core.arrays import Detections
+from ..core.pools import run_on_this_machine
 from ..core.tasks import run_tasks
-from ..extraction.sources import Extracted, extract_frame
+from ..extraction.sources import Extracted, bytes_to_extract, extract_frame
 from ..inputs.frames import Observations, read_observations
 from ..inputs.keywords import RefineOptions, with_defaults
 from ..inputs.options import label_codes
@@ -69,11 +70,16 @@ def gather_sources(
 def extract_all(
     frames: list[ImageFrame], tasks: dict[int, Task], options: RefineOptions, label: str
 ) -> dict[int, Extracted | str]:
-    work = [
-        (replace(frames[i], wcs=None), *task) for i, task in tasks.items()
-    ]  # a WCS is slow to send
-    executor, progress = options["executor"], options["progress"]
-    found = run_tasks(extract_one, work, executor=executor, progress=progress, label=label)
+    # A WCS is slow to send.
+    work = [(replace(frames[i], wcs=None), *task) for i, task in tasks.items()]
+    shown: dict[str, Any] = {"progress": options["progress"], "label": label}
+    if options["executor"] is not None or not work:
+        found = run_tasks(extract_one, work, executor=options["executor"], **shown)
+    else:
+        own = [frames[i] for i in tasks]
+        may_fork = not any(frame.has_open_file for frame in own)
+        most = max(map(bytes_to_extract, own))
+        found = run_on_this_machine(extract_one, work, task_bytes=most, may_fork=may_fork, **shown)
     return dict(zip(tasks, found, strict=True))
 
 

@@ -1,11 +1,9 @@
 """Walking a FITS file as plain bytes (FITS Standard 4.0, sections 3 and 4.4)."""
 
-import bz2
-import gzip
 import lzma
 import math
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +12,7 @@ import numpy as np
 from astropy.io import fits
 
 from ..wcs.reading import card_value, last_line, quietly
+from .packed import COMPRESSORS, open_unpacked
 
 BLOCK = 2880
 CHUNK = 1000 * BLOCK
@@ -21,12 +20,6 @@ ALL_ONES = 0xFFFFFFFF
 _MAX_HEADER_BLOCKS = 10_000
 # FITS allows only these in a header, and astropy will not write others.
 _PRINTABLE = b" " * 32 + bytes(range(32, 127)) + b"?" * 129
-# By the file's first bytes. No name or time goes into a gzip file, so equal inputs stay equal.
-COMPRESSORS: dict[bytes, Callable[[Any, str], Any]] = {
-    b"\x1f\x8b": lambda stream, mode: gzip.GzipFile("", mode, 6, stream, mtime=0),
-    b"BZ": bz2.open,
-    b"\xfd7": lzma.open,
-}
 
 
 class UnreadableFileError(ValueError):
@@ -71,7 +64,9 @@ class RawReader:
         with self._reading():
             self._file = path.open("rb")
             self.compressor = COMPRESSORS.get(self._file.peek(2)[:2])
-            self._stream = self.compressor(self._file, "rb") if self.compressor else self._file
+            self._stream: Any = self._file
+            if self.compressor:
+                self._stream = open_unpacked(path) or self.compressor(self._file, "rb")
 
     def __enter__(self) -> "RawReader":
         return self

@@ -3,10 +3,12 @@
 import os
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..core.quiet import isolate_warnings
+from ..core.tasks import run_tasks
 from ..exceptions import InputWarning
 from ..wcs.backup import has_backup
 from ..wcs.reading import quietly
@@ -24,6 +26,8 @@ from .raw_fits import RawReader, UnreadableFileError
 if TYPE_CHECKING:
     from ..result import Refinement
 
+_SIDE_BY_SIDE = 4  # files, so that one is copied while another waits for the disk
+
 
 class Writer:
     """Writes outputs one by one. A fault of one input is noted; one of the disk stops them all."""
@@ -31,7 +35,12 @@ class Writer:
     def __init__(self) -> None:
         self.written: list[Path] = []
         self.notes: list[str] = []
+        self.stale: list[tuple[str, str]] = []  # frames whose gwcs could not follow, and why
         self._replaced: list[Path] = []
+
+    def extend(self, other: "Writer") -> None:
+        for name, items in vars(self).items():
+            items.extend(getattr(other, name))
 
     def write(self, source: Path | None, path: Path, write: Any, *arguments: Any) -> Any:
         """What ``write(destination, *arguments)`` returns, or None if it fails."""
@@ -129,26 +138,35 @@ def write_outputs(
     outputs = plan_outputs(frames, folder, (), overwrite=overwrite, heads=heads)[0]
     if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
-    writer, stale = Writer(), []
+    writer = Writer()
     unread = {output.number for output in outputs_of(frames) if not output.frames}
     writer.notes += [
         f"{f.name} was not written: {f.problem}" for f in frames if f.exposure in unread
     ]
-    for output in outputs:
+
+    def write(output: Output, writer: Writer) -> Writer:
         own = [frames[i] for i in output.frames]
         outcomes = {
             frames[i].hdu: Outcome(result.wcs[i], result.frames[i], result.frames.meta)
             for i in output.frames
         }
         edits = writer.write(output.file, output.path, _write_one, own, outcomes, heads)
-        if edits is None:
-            continue
-        writer.written.append(output.path)
-        for source, path in output.companions.items():
-            writer.write(source, path, _write_companion, source, edits)
-        if edits.stale_gwcs:
-            stale.append((own[0].name, edits.stale_gwcs))
-    if stale:
+        if edits is not None:
+            writer.written.append(output.path)
+            for source, path in output.companions.items():
+                writer.write(source, path, _write_companion, source, edits)
+            writer.stale += [(own[0].name, edits.stale_gwcs)] * bool(edits.stale_gwcs)
+        return writer
+
+    # Inputs are replaced in order, so that a run that is stopped can say which ones were.
+    if all(o.file and not is_input(o.path, o.file) for o in outputs) and len(outputs) > 1:
+        with ThreadPoolExecutor(_SIDE_BY_SIDE) as pool:
+            for one in run_tasks(lambda output: write(output, Writer()), outputs, executor=pool):
+                writer.extend(one)
+    else:
+        for output in outputs:
+            write(output, writer)
+    if stale := writer.stale:
         writer.notes.append(
             f"Only the FITS WCS of {stale[0][0]} is refined, not the gwcs in its ASDF extension, "
             f"which the JWST pipeline uses ({len(stale)} such files): {stale[0][1]}."

@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from astro_ptgrefine import refine_images
-from astro_ptgrefine.core.tasks import open_executor
+from astro_ptgrefine.core.pools import open_executor
 from astro_ptgrefine.simulate import simulate_mosaic
 
 

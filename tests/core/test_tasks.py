@@ -3,7 +3,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from astro_ptgrefine.core.tasks import open_executor, run_tasks
+from astro_ptgrefine.core.pools import open_executor
+from astro_ptgrefine.core.tasks import run_tasks
 
 
 @pytest.fixture(params=["serial", "threads"])

@@ -15,9 +15,9 @@ from ..solve.noise import Noise, initial_noise
 from ..state import State
 
 _CHANCE = 1e-4  # of a false alarm from each of some twenty tests. An alarm only costs time.
-# Errors that were learned from the residuals can hide a pattern from these tests. So the choice is
-# then made in any case, for mosaics of up to this many groups.
-_CHEAP_GROUPS = 2000
+# Variances that the residuals have raised by the first of these can hide a pattern from the tests.
+# So the choice is then made in any case, for mosaics of up to this many groups.
+_HIDING, _CHEAP_GROUPS = 1.2, 2000
 # Errors of three times those expected are a misfit. With this many chance stars under an error
 # ellipse, one match in twenty is false.
 _MISFIT, _CONFUSION = 9, 0.005
@@ -35,9 +35,8 @@ def shows_signs(problem: Problem, state: State) -> bool:
         return False
     survey, residuals, noise = problem.survey, state.solution.residuals, state.noise
     matches, frames = residuals.matches, survey.frames
-    if (survey.n_groups <= _CHEAP_GROUPS and not noise.is_as_given) or _is_stretched(
-        problem, state
-    ):
+    may_hide = survey.n_groups <= _CHEAP_GROUPS and noise.most_widening > _HIDING
+    if may_hide or _is_stretched(problem, state):
         return True
     rows = np.flatnonzero(matches.source < problem.n_detections)
     star, source, weight = matches.star[rows], matches.source[rows], 1 / residuals.variance

@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.optimize import nnls
 
 from ...core.arrays import Detections, Index, Mask
 from ...core.ellipses import mean_variance, widened
+from ...core.nonnegative import nonnegative_solution
 from ...core.segments import medians, total, where_highest
 from ...core.sphere import Array
 from ..problem import Problem
@@ -96,6 +96,19 @@ class Noise:
     def is_as_given(self) -> bool:
         """Whether every source has a stated error, and all are used as they stand."""
         return bool((self.ellipse == self.stated.ellipse).all())
+
+    @property
+    def most_widening(self) -> float:
+        """The weight of a frame's stated errors over that of those in use, at its largest.
+
+        The reference counts as a frame. It is infinite if any source has no stated error.
+        """
+        if not self.stated.has_error.all():
+            return np.inf
+        stated, used = (
+            total(self.stated.frame, 1 / mean_variance(one.ellipse)) for one in (self.stated, self)
+        )
+        return float(np.max(stated[used > 0] / used[used > 0]))
 
     def error_scale(self) -> Array:
         """(frames,): the mean of the errors in use over those given; NaN if none were."""
@@ -274,7 +287,7 @@ def _with_fitted_sizes(
     target = root @ ((noise.size[which] - least) * scale)
     target += vectors.T @ (score[free] / scale) / sqrt_values
     size = noise.size.copy()
-    size[which] = least + nnls(root, target)[0] / scale
+    size[which] = least + nonnegative_solution(root.T @ root, root.T @ target) / scale
     return replace(noise, size=size, is_fitted=is_fitted)
 
 

@@ -133,6 +133,7 @@ static void look_up(const Table *table, Index n, const float *restrict x, const 
             index[p] = (int)i * side + (int)j;
             beyond_x[p] = x[start + p] - j * spacing, beyond_y[p] = y[start + p] - i * spacing;
         }
+#pragma GCC unroll 8
         for (int p = 0; p < count; p++)
             nodes[p] = middle[index[p]];
 #pragma omp simd

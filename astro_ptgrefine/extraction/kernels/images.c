@@ -133,8 +133,8 @@ KERNEL void dip_power(const float *image, const float *noise, Index height, Inde
 static inline int is_maximum(const float *here, Index width)
 {
     const float *below = here - width, *above = here + width, top = *here;
-    return (top > here[-1]) & (top > below[-1]) & (top > below[0]) & (top > below[1])
-           & (top >= here[1]) & (top >= above[-1]) & (top >= above[0]) & (top >= above[1]);
+    return ((top > here[-1]) & (top >= here[1]) & (top > below[0]) & (top >= above[0]))
+           && ((top > below[-1]) & (top > below[1]) & (top >= above[-1]) & (top >= above[1]));
 }
 
 /* Twin of `peaks.pixels_above`. Returns the count, even if that is more than there is room for.
@@ -147,19 +147,15 @@ KERNEL Index pixels_above(const float *image, const float *noise, Index height, 
     const float factor = (float)sigmas;
     for (Index y = only_maxima; y < height - only_maxima; y++) {
         const float *row = image + y * width, *sigma = noise + y * width;
-        if (only_maxima)
-            for (Index x = 1; x < width - 1; x++)
-                marks[x] = (Flag)((row[x] > factor * sigma[x]) & is_maximum(row + x, width));
-        else
-            for (Index x = 0; x < width; x++)
-                marks[x] = row[x] > factor * sigma[x];
+        for (Index x = only_maxima; x < width - only_maxima; x++)
+            marks[x] = row[x] > factor * sigma[x];
         for (Index start = 0; start < width; start += 8) {
             uint64_t eight;
             memcpy(&eight, marks + start, 8);
-            for (int i = 0; eight && i < 8; i++) {
+            for (Index x = start; eight && x < start + 8; x++) {
                 if (count < room)
-                    out[count] = y * width + start + i;
-                count += marks[start + i];
+                    out[count] = y * width + x;
+                count += only_maxima ? marks[x] && is_maximum(row + x, width) : marks[x];
             }
         }
     }

@@ -16,7 +16,7 @@ from astropy.nddata import NDData, StdDevUncertainty
 from ...core.arrays import Mask
 from ...wcs.observers import NOWHERE
 from ...wcs.reading import card_value, last_line, quietly
-from ..packed import read_span
+from ..packed import Unpacked, open_unpacked, read_span
 from ..tables.outlines import covered
 from .data_models import read_arrays, read_model
 from .flags import read_flags
@@ -60,10 +60,16 @@ class ImageFrame:
     length: int | None = None  # of the file's HDUs, if other bytes follow them
     # In a packed file of several frames, the bytes of each HDU that this one needs.
     spans: dict[int, tuple[int, int]] = field(default_factory=dict, repr=False)
+    unpacked: Unpacked | None = field(default=None, repr=False)  # which lasts as long as its frames
 
     @property
     def image_shape(self) -> tuple[int, int]:
         return self.shape[self.axes[0]], self.shape[self.axes[1]]
+
+    @property
+    def has_open_file(self) -> bool:
+        """Forked processes would share the place in it."""
+        return isinstance(self.source, list) and any(hdu.fileinfo() for hdu in self.source)
 
     def excluded(self) -> Mask | None:
         """The pixels that the user's mask covers."""
@@ -126,7 +132,7 @@ def open_fits(path: Path, length: int | None = None) -> Iterator[fits.HDUList]:
     Bytes beyond ``length`` are hidden, since astropy would search them slowly for a header.
     """
     with (
-        path.open("rb") as stream,
+        open_unpacked(path) or path.open("rb") as stream,
         fits.open(stream if length is None else io.BytesIO(stream.read(length))) as hdus,
     ):
         yield hdus

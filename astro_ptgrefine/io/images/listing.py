@@ -5,6 +5,7 @@ import math
 import os
 import re
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -30,6 +31,7 @@ from ...wcs.reading import (
 from ...wcs.skyframes import UNREFINED_FRAME
 from ...wcs.times import header_epoch
 from ..digests import digest
+from ..packed import unpack
 from ..paths import user_path
 from ..raw_fits import RawReader, UnreadableFileError
 from ..wholeness import checked_places
@@ -42,6 +44,7 @@ from .keywords import Keywords
 
 MAX_PIXELS = 16_384**2
 
+_MOST_READERS = 2  # files at once
 _MOST_COLOURS = 4  # RGB and alpha
 _HDU = (fits.PrimaryHDU, fits.hdu.base.ExtensionHDU)
 _IN_MEMORY = (fits.HDUList, *_HDU, NDData, np.ndarray)
@@ -57,9 +60,18 @@ def list_images(images: Any, *, to_write: bool = False) -> list[ImageFrame]:
 
     Files that are ``to_write`` later are read whole, so that any change by then will show.
     """
-    inputs = input_paths(images)
-    if not inputs:
+    if not (inputs := input_paths(images)):
         raise ValueError("images is empty. Give at least one file, HDU or CCDData.")
+    with ThreadPoolExecutor(_MOST_READERS) as readers:
+        try:
+            return _listed(inputs, readers if to_write else None)
+        except BaseException:
+            readers.shutdown(cancel_futures=True)
+            raise
+
+
+def _listed(inputs: list[Any], readers: ThreadPoolExecutor | None) -> list[ImageFrame]:
+    """The ``readers`` go through the files while the headers are parsed."""
     paths = [item for item in inputs if isinstance(item, Path)]
     beside = {path: roles.files_beside(path.absolute()) for path in paths if path.name}
     in_use = {other for files in beside.values() for other in files.values()}
@@ -78,9 +90,17 @@ def list_images(images: Any, *, to_write: bool = False) -> list[ImageFrame]:
             if (real := os.path.realpath(item)) in seen:
                 frames.append(replace(frame, problem=f"{name} is given twice. Give it once."))
             else:
-                frames += _from_file(frame, to_write)
+                frames += _from_file(frame)
+                if readers:
+                    readers.submit(_note_digest, frame)
             seen.add(real)
     return frames
+
+
+def _note_digest(frame: ImageFrame) -> None:
+    with suppress(OSError, ValueError):  # its problem tells of that
+        if frame.source.is_file():
+            frame.digests.add(digest(frame.source))
 
 
 def input_paths(images: Any) -> list[Any]:
@@ -106,14 +126,12 @@ def input_paths(images: Any) -> list[Any]:
     return inputs
 
 
-def _from_file(frame: ImageFrame, to_write: bool) -> list[ImageFrame]:
+def _from_file(frame: ImageFrame) -> list[ImageFrame]:
     path, name = frame.source, frame.name
     if roles.is_named_as_companion(path):
         problem = f"{name} is named as an uncertainty or mask image. Give its science file."
         return [replace(frame, problem=problem)]
     try:
-        if to_write:
-            frame.digests.add(digest(path))
         with quietly():
             return [_from_asdf(frame)] if is_asdf(path) else _from_fits(frame)
     except UnreadableFileError as error:
@@ -136,6 +154,7 @@ def _from_fits(frame: ImageFrame) -> list[ImageFrame]:
         with open_fits(path) as hdus, RawReader(path) as reader:
             if reader.compressor and hdus[0].header.get("EXTEND") is not True and len(hdus) == 1:
                 return _from_hdus(frame, hdus)  # a lone image shows any damage on loading
+        frame = replace(frame, unpacked=unpack(path))
     places = checked_places(path)
     if is_plain and path.stat().st_size > places[-1].stop:
         frame = replace(frame, length=places[-1].stop)
