@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.pools import open_executor
+from ..core.machine import usable_cores
+from ..core.pools import n_workers, open_executor
 from ..core.tasks import run_tasks
 from .entries import Entry
 from .merge import Finished, merge_parts
@@ -23,6 +24,8 @@ from .plan import Mosaic, ReferenceStars, Scan, plan_mosaics, scan_entries
 from .settings import Settings
 
 _PART_NAME = re.compile(r"(\.part-\w+-)?[0-9a-f]{32}\.mosaic")
+_BYTES_PER_FRAME = 3e6  # of a mosaic, with a thousand sources each
+_BYTES_PER_PIXEL = 20  # of the image whose sources are being extracted
 _DIED = "The process that worked on it died, perhaps for lack of memory."
 
 
@@ -51,16 +54,19 @@ def catalog_archive(
     """
     folder = (work_dir or output.with_name(f"{output.name}.parts")).absolute()
     reference = ReferenceStars(settings)
-    with open_executor(jobs, scheduler) as executor:
+    chooses_jobs = jobs is None and scheduler is None
+    with open_executor(n_workers(0) if chooses_jobs else jobs, scheduler) as executor:
         scans = scan_entries(entries, settings, executor, progress)
-        _check_settings(scans, settings)
-        mosaics = plan_mosaics(entries, scans, settings, reference, folder)
-        if not mosaics:
-            return _gather(scans, [], {})[0]
-        for needed in (folder, output.parent):
-            needed.mkdir(parents=True, exist_ok=True)
-        waiting = [mosaic for mosaic in mosaics if read_notes(mosaic.part) is None]
-        announce(f"Mosaics: {len(mosaics)}, of which already done: {len(mosaics) - len(waiting)}")
+    _check_settings(scans, settings)
+    mosaics = plan_mosaics(entries, scans, settings, reference, folder)
+    if not mosaics:
+        return _gather(scans, [], {})[0]
+    for needed in (folder, output.parent):
+        needed.mkdir(parents=True, exist_ok=True)
+    waiting = [mosaic for mosaic in mosaics if read_notes(mosaic.part) is None]
+    announce(f"Mosaics: {len(mosaics)}, of which already done: {len(mosaics) - len(waiting)}")
+    jobs = n_workers(_bytes_for_a_worker(scans, waiting)) if chooses_jobs else jobs
+    with open_executor(jobs, scheduler) as executor:
         failures = _process(waiting, settings, executor, progress)
     if scheduler is None:
         _outlive_dead_workers(waiting, failures, settings, jobs, progress)
@@ -73,6 +79,14 @@ def catalog_archive(
     if work_dir is None:
         _tidy(folder, keep={part.part for part in parts} if report.counts["failed"] else set())
     return report
+
+
+def _bytes_for_a_worker(scans: list[Scan], mosaics: list[Mosaic]) -> float:
+    """On average, while the largest mosaics are done side by side."""
+    sizes = sorted((len(mosaic.frames) for mosaic in mosaics), reverse=True)[: usable_cores()]
+    images = [scan.frames for scan in scans if scan.needs_extraction and scan.frames is not None]
+    pixels = max((frames.size.prod(axis=1).max() for frames in images), default=0)
+    return float(_BYTES_PER_FRAME * sum(sizes) / max(len(sizes), 1) + _BYTES_PER_PIXEL * pixels)
 
 
 def _check_settings(scans: list[Scan], settings: Settings) -> None:

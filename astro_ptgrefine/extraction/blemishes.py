@@ -34,6 +34,7 @@ def mask_cosmic_rays(field: Field, sharpest: float) -> None:
     """In place, take out the pixels that stand out of a row or column more than a star's can."""
     signal, valid, width = field.signal, field.valid, field.valid.shape[1]
     pixel = field.pixels_over(4)
+    field.forget_high_pixels()
     lowest = np.minimum.reduce(
         [signal.take(pixel + s, mode="clip") for s in (1, -1, width, -width)]
     )

@@ -26,6 +26,7 @@ def find_holes(field: Field) -> tuple[Array, Array]:
     valid, found = field.valid, []
     if not valid.all() and (thick := _thick_parts(valid)).any():
         labels = ndimage.label(thick)[0]
+        del thick
         for number, (rows, columns) in enumerate(ndimage.find_objects(labels), 1):
             if min(rows.stop - rows.start, columns.stop - columns.start) < _LARGEST:
                 top, left = max(rows.start - 5, 0), max(columns.start - 5, 0)

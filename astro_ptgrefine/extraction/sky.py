@@ -58,6 +58,10 @@ class Field:
         pixel, score = self._lit
         return pixel[score >= sigmas]
 
+    def forget_high_pixels(self) -> None:
+        """On a nebula, their list can take as much memory as an image."""
+        vars(self).pop("_lit", None)
+
 
 def box_for(shape: tuple[int, ...], fwhm: float) -> int:
     """The pixels over which the sky may vary."""

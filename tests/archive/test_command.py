@@ -51,7 +51,9 @@ def sizes_done(monkeypatch):
 
 
 def catalog(*arguments, status=Status.COMPLETE):
-    assert main(["catalog", *arguments, "-o", "out.fits", "--overwrite"]) == status
+    # In this process, unless a test asks otherwise, so that it can count the work.
+    jobs = [] if {"-j", "--jobs", "--scheduler"} & set(arguments) else ["--jobs", "1"]
+    assert main(["catalog", *arguments, *jobs, "-o", "out.fits", "--overwrite"]) == status
     found = Catalog.read("out.fits")
     found.detections.sort(["frame", "row"])
     return found

@@ -215,12 +215,40 @@ def test_two_processes_give_the_serial_result():
     assert u.allclose(written_errors("parallel"), written_errors(), atol=0.01 * u.mas)
 
 
+def heed_ctrl_c():
+    """A shell makes its background jobs ignore it."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+def test_help_imports_nothing_slow():
+    code = "import sys, astro_ptgrefine.cli as c; c.main(['refine', '-h']); print(*sys.modules)"
+    output = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    assert "--reference" in output.stdout
+    assert not {"numpy", "astropy", "scipy", "tqdm"} & set(output.stdout.splitlines()[-1].split())
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+@pytest.mark.parametrize("module", ["argparse", "numpy", "astropy.wcs", "scipy"])
+def test_ctrl_c_in_the_midst_of_an_import(module):
+    code = f"""if True:
+        import os, sys
+        sys.addaudithook(lambda event, args: event == "import" and args[0] == "{module}" and os.kill(os.getpid(), 2))
+        from astro_ptgrefine.cli import main
+        sys.exit(main())"""  # noqa: E501
+    command = [sys.executable, "-c", code, *ABSOLUTE]
+    done = subprocess.run(command, capture_output=True, text=True, preexec_fn=heed_ctrl_c)
+    assert (done.returncode, done.stderr) == (130, "ptgrefine: interrupted: nothing was written.\n")
+
+
 @pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs a named pipe")
 @pytest.mark.parametrize("jobs", ["1", "2"])
 def test_ctrl_c_is_one_line(jobs):
     os.mkfifo("slow.csv")
     command = [sys.executable, "-m", "astro_ptgrefine", *REFINE, "-r", "slow.csv", "-j", jobs]
     options = {"stderr": subprocess.PIPE, "text": True, "start_new_session": True}
+    options["preexec_fn"] = heed_ctrl_c
     # Opening the pipe waits until the command is reading it.
     with subprocess.Popen(command, **options) as process, Path("slow.csv").open("w"):
         os.killpg(process.pid, signal.SIGINT)  # to the workers too, as a terminal does

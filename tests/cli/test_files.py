@@ -188,7 +188,27 @@ def test_zeros_that_belong_or_pad_are_no_fault():
     assert np.array_equal(frames[2].load().data, noise())
 
 
-def test_a_packed_file_is_unpacked_once_for_all_its_chips(monkeypatch):
+def test_a_packed_file_is_unpacked_once_from_reading_to_writing(monkeypatch):
+    mosaic = simulate_mosaic(1, 1, chips=2, size=128)
+    chips = [fits.ImageHDU(hdu.data, hdu.header, "SCI") for hdu in mosaic.render()]
+    fits.HDUList([fits.PrimaryHDU(), *chips]).writeto("a.fits.gz")
+    mosaic.reference.write("stars.ecsv")
+    size, unpacked, read = (
+        len(gzip.decompress(Path("a.fits.gz").read_bytes())),
+        [],
+        gzip.GzipFile.read,
+    )
+    monkeypatch.setattr(
+        gzip.GzipFile, "read", lambda f, n: unpacked.append(len(b := read(f, n))) or b
+    )
+    assert main(["refine", "a.fits.gz", "-r", "stars.ecsv", "-o", "out", "-j", "1"]) == 0
+    assert 1 <= sum(unpacked) / size < 1.1
+    assert np.array_equal(fits.getdata("out/a.fits.gz", 4), chips[3].data)
+
+
+def test_with_no_room_to_unpack_a_file_its_chips_are_read_in_one_pass(monkeypatch):
+    monkeypatch.setattr(packed, "_DISK_SHARE", 0)
+    monkeypatch.setattr(packed, "_unpacked", {})
     kinds = [(name, chip) for name in ("SCI", "ERR") for chip in range(1, 13)]
     chips = [fits.ImageHDU(abs(noise(chip)), header(), name, ver=chip) for name, chip in kinds]
     fits.HDUList([fits.PrimaryHDU(), *chips]).writeto("a.fits.gz")

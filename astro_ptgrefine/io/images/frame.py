@@ -100,15 +100,18 @@ class ImageFrame:
 
     def _load_fits(self, stack: ExitStack) -> Pixels:
         hdus = self.source
+        # A map of the file is quickest, but beside copies of all its planes it doubles the memory.
+        # A cube is always mapped, since its planes are taken one at a time.
+        is_ours = isinstance(hdus, Path) and len(self.shape) == 2 and bool(self.extensions)
         if self.spans:
             content = b"".join(read_span(hdus, *span) for span in self.spans.values())
             hdus = dict(zip(self.spans, fits.HDUList.fromstring(content), strict=True))
         elif isinstance(hdus, Path):
-            hdus = stack.enter_context(open_fits(hdus, self.length))
+            hdus = stack.enter_context(open_fits(hdus, self.length, maps=not is_ours))
         hdu = hdus[self.hdu]
         keywords = Keywords(hdu.header, hdus[0].header)
         blank, zero = (card_value(hdu.header, key) for key in ("BLANK", "BZERO"))
-        raw = hdu.data
+        raw = _native(hdu.data) if is_ours else hdu.data
         if isinstance(blank, int) and raw.dtype.kind in "iu":  # astropy blanks only floats
             raw = np.ma.masked_where(raw == blank + (zero or 0), raw, copy=False)
 
@@ -117,25 +120,42 @@ class ImageFrame:
             others = stack.enter_context(open_fits(path))
             alike = [plane.index for plane in find_planes(others) if plane.shape == raw.shape]
             if len(alike) == 1 or self.hdu in alike:
-                extras[role] = others[alike[0] if len(alike) == 1 else self.hdu].data
-        extras |= {role: hdus[index].data for role, index in self.extensions.items()}
+                extras[role] = np.array(others[alike[0] if len(alike) == 1 else self.hdu].data)
+        for role, index in self.extensions.items():
+            extras[role] = _native(hdus[index].data) if is_ours else hdus[index].data
         if "quality" in self.extensions:
             own = Keywords(hdus[self.extensions["quality"]].header, hdu.header, hdus[0].header)
             extras |= read_flags(extras["quality"], own)
-        return assemble(raw, extras, keywords, str(keywords.get("BUNIT", "")), self.axes)
+        unit = str(keywords.get("BUNIT", ""))
+        return assemble(raw, extras, keywords, unit, self.axes, copy=not is_ours)
 
 
 @contextmanager
-def open_fits(path: Path, length: int | None = None) -> Iterator[fits.HDUList]:
+def open_fits(
+    path: Path, length: int | None = None, *, maps: bool = True
+) -> Iterator[fits.HDUList]:
     """Like `astropy.io.fits.open`, but the file is closed even if it is not FITS.
 
     Bytes beyond ``length`` are hidden, since astropy would search them slowly for a header.
     """
     with (
         open_unpacked(path) or path.open("rb") as stream,
-        fits.open(stream if length is None else io.BytesIO(stream.read(length))) as hdus,
+        fits.open(
+            stream if length is None else io.BytesIO(stream.read(length)),
+            memmap=None if maps else False,
+        ) as hdus,
     ):
         yield hdus
+
+
+def _native(array: Any) -> Any:
+    """In this machine's byte order, with no copy if it may be changed."""
+    array = array if array.flags.writeable else array.copy()
+    return (
+        array
+        if array.dtype.isnative
+        else array.byteswap(inplace=True).view(array.dtype.newbyteorder())
+    )
 
 
 def _load_asdf(frame: ImageFrame) -> Pixels:

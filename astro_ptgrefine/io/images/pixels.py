@@ -33,11 +33,18 @@ class Pixels:
 
 
 def assemble(
-    raw: Any, extras: dict[str, Any], keywords: Keywords, unit: str, axes: tuple[int, int]
+    raw: Any,
+    extras: dict[str, Any],
+    keywords: Keywords,
+    unit: str,
+    axes: tuple[int, int],
+    *,
+    copy: bool = True,
 ) -> Pixels:
     """Combine an image with ``extras``, the arrays that describe it, by role.
 
-    ``axes`` are those that lie on the sky. The planes along any others are averaged.
+    ``axes`` are those that lie on the sky. The planes along any others are averaged. Without
+    ``copy``, the arrays are given up, and may be changed.
     """
     raw = np.moveaxis(raw, axes, (-2, -1))
     extras = {role: np.moveaxis(values, axes, (-2, -1)) for role, values in extras.items()}
@@ -45,7 +52,7 @@ def assemble(
     def planes() -> Iterator[Pixels]:
         for index in np.ndindex(raw.shape[:-2]):
             own = {role: values[index] for role, values in extras.items()}
-            yield _one_plane(raw[index], own, keywords, unit)
+            yield _one_plane(raw[index], own, keywords, unit, copy)
 
     if math.prod(raw.shape[:-2]) == 1:
         return next(planes())
@@ -53,8 +60,10 @@ def assemble(
     return Pixels(data, bad if bad.any() else None)
 
 
-def _one_plane(raw: Any, extras: dict[str, Any], keywords: Keywords, unit: str) -> Pixels:
-    data = _plane(np.ma.getdata(raw), copy=True)
+def _one_plane(
+    raw: Any, extras: dict[str, Any], keywords: Keywords, unit: str, copy: bool
+) -> Pixels:
+    data = _plane(np.ma.getdata(raw), copy or None)
     low, high = data.min(), data.max()  # these are quick, and spare most images the other tests
     bad = np.zeros(data.shape, bool) if np.isfinite([low, high]).all() else ~np.isfinite(data)
     if np.ma.is_masked(raw):
@@ -65,7 +74,7 @@ def _one_plane(raw: Any, extras: dict[str, Any], keywords: Keywords, unit: str) 
         bad |= spitzer_flags(extras["spitzer mask"]) != 0
     if "weight" in extras:  # its scale is arbitrary, so it gives no errors
         bad |= ~(_plane(extras["weight"]) > 0)
-    error = _error(extras)
+    error = _error(extras, copy)
     if error is not None:
         bad |= ~np.isfinite(error) | (error < 0)
 
@@ -87,11 +96,12 @@ def _plane(values: Any, copy: bool | None = None) -> Image:
     return np.array(values, np.result_type(values.dtype, np.float32), copy=copy, order="C")
 
 
-def _error(extras: dict[str, Any]) -> Image | None:
+def _error(extras: dict[str, Any], copy: bool) -> Image | None:
     for role, power in (("sigma", 1), ("variance", 0.5), ("inverse variance", -0.5)):
         if role in extras:
             with np.errstate(invalid="ignore", divide="ignore"):
-                error = _plane(extras[role]) ** power
+                error = _plane(extras[role], copy or None)
+                error **= power
             # An image of zeros only keeps the place of errors that were never computed.
             if np.any((error > 0) & np.isfinite(error)):
                 return error
