@@ -1,6 +1,7 @@
 """One mosaic, from its files to its saved catalog."""
 
 import warnings
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,6 +14,7 @@ from ..catalog.motions.frame_share import FrameCovariance
 from ..catalog.storage import TABLES
 from ..core.quiet import quiet, recorded_warnings
 from ..core.tasks import run_tasks
+from ..core.threads import at_most
 from ..exceptions import NotRefinedWarning, PtgrefineWarning
 from ..extraction.sources import Extracted, as_table
 from ..inputs.doubts import collected_doubts, report_doubt
@@ -40,7 +42,8 @@ _KEPT = {
 
 def process_mosaic(mosaic: Mosaic, settings: Settings, executor: Any = None) -> None:
     """Save the mosaic's catalog, with notes on what was left out or doubted."""
-    with recorded_warnings() as caught:
+    threads = at_most(mosaic.threads) if mosaic.threads > 1 else nullcontext()
+    with threads, recorded_warnings() as caught:
         warnings.simplefilter("always", PtgrefineWarning)
         warnings.simplefilter("ignore", NotRefinedWarning)  # the table of frames says so
         found, tables, problems = _load(mosaic, settings, executor)

@@ -61,6 +61,7 @@ class Mosaic:
     needs_extraction: bool
     reference: Any
     part: Path  # where its catalog is saved
+    threads: int = 1  # that its solution may use
 
 
 def scan_entries(

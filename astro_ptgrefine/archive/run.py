@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,7 @@ from .plan import Mosaic, ReferenceStars, Scan, plan_mosaics, scan_entries
 from .settings import Settings
 
 _PART_NAME = re.compile(r"(\.part-\w+-)?[0-9a-f]{32}\.mosaic")
+_DEEP = 200  # frames, from which a mosaic gains from threads
 _BYTES_PER_FRAME = 3e6  # of a mosaic, with a thousand sources each
 _BYTES_PER_PIXEL = 20  # of the image whose sources are being extracted
 _DIED = "The process that worked on it died, perhaps for lack of memory."
@@ -67,7 +68,7 @@ def catalog_archive(
     announce(f"Mosaics: {len(mosaics)}, of which already done: {len(mosaics) - len(waiting)}")
     jobs = n_workers(_bytes_for_a_worker(scans, waiting)) if chooses_jobs else jobs
     with open_executor(jobs, scheduler) as executor:
-        failures = _process(waiting, settings, executor, progress)
+        failures = _process(waiting, settings, executor, jobs, progress)
     if scheduler is None:
         _outlive_dead_workers(waiting, failures, settings, jobs, progress)
 
@@ -103,7 +104,7 @@ def _check_settings(scans: list[Scan], settings: Settings) -> None:
 
 
 def _process(
-    mosaics: list[Mosaic], settings: Settings, executor: Any, progress: bool
+    mosaics: list[Mosaic], settings: Settings, executor: Any, jobs: int | None, progress: bool
 ) -> dict[Path, str]:
     """Do these mosaics, and say why any failed."""
     # Largest first, so that no worker is left with a big one at the end.
@@ -113,6 +114,8 @@ def _process(
     here = [m for m in mosaics if m.needs_extraction and len(m.frames) > max(quarter, 1)]
     there = [m for m in mosaics if not any(m is other for other in here)]
     run = partial(run_tasks, progress=progress, label="Mosaics", on_error=_reason)
+    if there and len(there[0].frames) > max(2 * quarter, _DEEP):  # it will outlast all the rest
+        there[0] = replace(there[0], threads=jobs or 1)
     reasons = run(partial(process_mosaic, settings=settings), there, executor=executor)
     reasons += run(partial(process_mosaic, settings=settings, executor=executor), here)
     return {m.part: reason for m, reason in zip(there + here, reasons, strict=True) if reason}
@@ -140,7 +143,7 @@ def _outlive_dead_workers(
         mosaics.sort(key=lambda mosaic: -len(mosaic.frames))
         for batch in filter(None, (mosaics[:1], mosaics[1:])):
             with open_executor(jobs) as executor:
-                failures.update(_process(batch, settings, executor, progress))
+                failures.update(_process(batch, settings, executor, jobs, progress))
         mosaics = mosaics[1:]
 
 

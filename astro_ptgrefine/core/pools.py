@@ -10,11 +10,10 @@ from concurrent import futures
 from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
-from threadpoolctl import threadpool_limits
-
 from .machine import free_memory, usable_cores
 from .quiet import quiet
 from .tasks import IN_TURN, run_tasks
+from .threads import at_most, is_worker
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -35,10 +34,7 @@ _inherited: list[Callable[[int], Any]] = []  # what forked workers find, with no
 
 def n_workers(task_bytes: float) -> int:
     """That the machine has room for. It is 1 within a worker, whose own pool has the cores."""
-    if (
-        multiprocessing.parent_process()
-        or threading.current_thread() is not threading.main_thread()
-    ):
+    if is_worker():
         return 1
     room = _MEMORY_SHARE * free_memory() / (task_bytes + _WORKER_BYTES)
     return max(int(min(usable_cores(), room)), 1)
@@ -63,7 +59,7 @@ def run_on_this_machine(
     thread in any case, so that the results are the same on any number of cores.
     """
     count = min(n_workers(task_bytes), len(items))
-    with threadpool_limits(1, "blas"):
+    with at_most(1):
         if count > 1 and may_fork and can_fork():
             _inherited.append(lambda index: function(items[index]))
             try:
@@ -97,7 +93,7 @@ def open_executor(jobs: int | None = None, scheduler: str | None = None) -> Iter
         yield None
     else:
         with (
-            threadpool_limits(1, "blas"),
+            at_most(1),
             nullcontext(IN_TURN) if jobs == 1 else _processes(jobs) as pool,
         ):
             yield pool

@@ -12,8 +12,9 @@ for nearly all others.
 import numpy as np
 
 from .arrays import Index
-from .segments import total
+from .segments import pieces, total
 from .sphere import ARCSEC, Array, dot
+from .threads import side_by_side
 
 MAS = ARCSEC / 1000
 FASTEST_MOTION = 1000 * MAS  # a year; only some hundreds of stars are faster
@@ -57,11 +58,24 @@ def track_equations(
     normal : (stars, 5, 5) ndarray
     rhs : (stars, 5) ndarray
     """
+    upper = np.triu_indices(N_PARAMETERS)
+
+    def sums_of(part: slice) -> tuple[int, Array]:
+        """For the stars from the first that these rows have."""
+        b, wb = (np.ascontiguousarray(m[part].transpose(2, 1, 0)) for m in (design, weighted))
+        pairs = [
+            *((b[i], wb[j]) for i, j in zip(*upper, strict=True)),
+            *((w, offset[part].T) for w in wb),
+        ]
+        label = star[part] - (first := star[part].min())
+        return first, np.array([total(label, u[0] * v[0] + u[1] * v[1]) for u, v in pairs])
+
+    sums = np.zeros((upper[0].size + N_PARAMETERS, n_stars))
+    for first, some in side_by_side(sums_of, pieces(star.size)):
+        sums[:, first : first + some.shape[1]] += some
     normal = np.empty((n_stars, N_PARAMETERS, N_PARAMETERS))
-    for i, j in zip(*np.triu_indices(N_PARAMETERS), strict=True):
-        products = design[:, 0, i] * weighted[:, 0, j] + design[:, 1, i] * weighted[:, 1, j]
-        normal[:, i, j] = normal[:, j, i] = total(star, products, n_stars)
-    return normal, total(star, np.einsum("nij,ni->nj", weighted, offset), n_stars)
+    normal[:, *upper] = normal[:, *upper[::-1]] = sums[:-N_PARAMETERS].T
+    return normal, sums[-N_PARAMETERS:].T
 
 
 def times(matrices: Array, vectors: Array) -> Array:

@@ -201,6 +201,7 @@ main(sys.argv[1:])
 
 def test_it_resumes_after_a_kill(lists, sizes_done):
     command = [sys.executable, "-c", KILLED_AT_THE_THIRD, "catalog", *lists, "-o", "out.fits"]
+    command += ["--jobs", "1"]
     assert subprocess.run(command, check=False).returncode == 9
     assert not Path("out.fits").exists()
     catalog(*lists)

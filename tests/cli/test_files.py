@@ -18,6 +18,7 @@ from astro_ptgrefine import InputWarning, write_images
 from astro_ptgrefine.cli import main
 from astro_ptgrefine.io import packed
 from astro_ptgrefine.io.images import list_images
+from astro_ptgrefine.simulate import simulate_mosaic
 from tests.reuse.scenes import apart, header_wcs, refined, save_exposures, small_mosaic
 from tests.wcs.files import camera, header, noise
 
@@ -192,7 +193,7 @@ def test_a_packed_file_is_unpacked_once_from_reading_to_writing(monkeypatch):
     mosaic = simulate_mosaic(1, 1, chips=2, size=128)
     chips = [fits.ImageHDU(hdu.data, hdu.header, "SCI") for hdu in mosaic.render()]
     fits.HDUList([fits.PrimaryHDU(), *chips]).writeto("a.fits.gz")
-    mosaic.reference.write("stars.ecsv")
+    mosaic.reference.write("stars.ecsv", overwrite=True)
     size, unpacked, read = (
         len(gzip.decompress(Path("a.fits.gz").read_bytes())),
         [],

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.arrays import Index, Mask
 from ...core.pairs import Plane, as_plane
-from ...core.segments import place_in_run, ranges
+from ...core.segments import chunks, place_in_run, ranges, total
 from ...core.sphere import Array
 from ..problem import Problem
 from ..search.boxes import Boxes
@@ -19,6 +19,7 @@ FEWEST_STARS = 3  # that can make a rival
 # A list may repeat itself if, of this many of its brightest shared sources, `FEWEST_STARS` have a
 # neighbour at one offset, in bins of this many pixels.
 _SAMPLE, _REPEAT_PIXELS = 5, 1.5
+_STEPS_AT_ONCE = 30_000  # so that they are sorted in the cache
 _THIN_RATIO = 3  # of unmatched sources to matched ones, or the other way for what stays put
 
 
@@ -112,10 +113,16 @@ def _repeats(problem: Problem, stars: StarList, shared: Index) -> Index:
     sample = shared[place_in_run(stars.trial[shared]) < _SAMPLE]
     bond, source = stars.trial[sample], stars.source[sample]
     frame = survey.detections.frame[source]
-    which, other = ranges(survey.first_detection[frame], survey.counts[frame])
-    step = (pixel[other] - pixel[source][which]) / _REPEAT_PIXELS
-    x, y = (np.rint(part).astype(np.int64) for part in (step.real, step.imag))
-    # One number for the bond and the bin, in which each axis has 16 bits.
-    key = np.sort(((bond[which] << 32) | ((x & 0xFFFF) << 16) | (y & 0xFFFF))[(x | y) != 0])
-    again = key[FEWEST_STARS - 1 :]
-    return again[again == key[: again.size]] >> 32
+    pixel, found = pixel / _REPEAT_PIXELS, [np.zeros(0, np.intp)]
+    for bonds in chunks(total(bond, survey.counts[frame]), _STEPS_AT_ONCE):
+        rows = slice(*np.searchsorted(bond, [bonds.start, bonds.stop]))
+        which, other = ranges(survey.first_detection[frame[rows]], survey.counts[frame[rows]])
+        x, y = np.rint((pixel[other] - pixel[source[rows]][which]).view(float)).reshape(-1, 2).T
+        # One exact number for the bond and the bin, in which each axis has 16 bits.
+        offset = x * 2**16 + y
+        key = np.sort(((bond[rows] - bonds.start)[which] * 2.0**32 + offset)[offset != 0])
+        again = key[FEWEST_STARS - 1 :]
+        found.append(
+            bonds.start + np.rint(again[again == key[: again.size]] / 2**32).astype(np.intp)
+        )
+    return np.concatenate(found)

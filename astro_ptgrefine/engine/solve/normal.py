@@ -33,6 +33,7 @@ from .tracks import TrackResiduals
 _MIN_HUB_DEPTH, _HUB_SHARE = 24, 0.25
 _FEW_FRAMES = 8  # a detector of no more is ordered by its place on the sky, like a group
 _DENSE_SHARE = 0.15  # of a matrix that is filled, over which dense products are quicker
+_STARS_AT_ONCE = 2000  # in a dense product, which bounds its memory
 # A prior this much weaker than the data still keeps a floating mosaic factorable.
 _WEAKEST_PRIOR = 1e-11
 
@@ -213,8 +214,27 @@ def _gram(a: sparse.bsr_array, b: sparse.bsr_array) -> sparse.bsr_array:
     """``a.T @ b``, by dense arithmetic where most frames see most stars."""
     if a.nnz < _DENSE_SHARE * a.shape[0] * a.shape[1] or not a.nnz:
         return a.T @ b
-    blocksize = (a.blocksize[1], b.blocksize[1])
-    return sparse.bsr_array(a.toarray().T @ b.toarray(), blocksize=blocksize)
+    product, height, width = np.zeros((a.shape[1], b.shape[1])), a.blocksize[1], b.blocksize[1]
+    for first in range(0, a.indptr.size - 1, _STARS_AT_ONCE):
+        left = _dense_rows(a, first)
+        product += left.T @ (left if a is b else _dense_rows(b, first))
+    blocks = product.reshape(len(product) // height, height, -1, width).swapaxes(1, 2)
+    row, column = np.nonzero(blocks.any(axis=(2, 3)))
+    ends = np.searchsorted(row, np.arange(len(blocks) + 1))
+    return sparse.bsr_array((blocks[row, column], column, ends), product.shape)
+
+
+def _dense_rows(matrix: sparse.bsr_array, first: int) -> Array:
+    """A batch of its block rows, from this one."""
+    ends, (height, width) = matrix.indptr[first : first + _STARS_AT_ONCE + 1], matrix.blocksize
+    dense, own = (
+        np.zeros((ends.size - 1, height, matrix.shape[1] // width, width)),
+        slice(*ends[[0, -1]]),
+    )
+    dense[np.repeat(np.arange(len(dense)), np.diff(ends)), :, matrix.indices[own]] = matrix.data[
+        own
+    ]
+    return dense.reshape(-1, matrix.shape[1])
 
 
 def _block_rows(matrix: sparse.bsr_array) -> Index:

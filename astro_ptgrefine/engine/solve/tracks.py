@@ -12,8 +12,9 @@ import numpy as np
 
 from ...core.arrays import Index, Mask
 from ...core.ellipses import mean_variance
-from ...core.segments import total
+from ...core.segments import pieces, total
 from ...core.sphere import Array, dot
+from ...core.threads import side_by_side
 from ...core.tracks import (
     FASTEST_MOTION,
     MAS,
@@ -182,9 +183,15 @@ def _fit(residuals: Residuals, priors: TrackPriors, ellipse: Array) -> dict[str,
     root = np.linalg.inv(np.linalg.cholesky(normal + _UNIT_PRIOR))
     covariance = root.transpose(0, 2, 1) @ root
     fitted = times(covariance, rhs)
-    offset = measured - times(design, fitted[matches.star])
-    pull = times(blocks, offset)
-    leverage = np.einsum("nij,nij->n", design @ covariance[matches.star], weighted) / 2
+
+    def left_by_fit(part: slice) -> Array:
+        star = matches.star[part]
+        offset = measured[part] - times(design[part], fitted.take(star, 0))
+        leverage = np.einsum("nij,nij->n", design[part] @ covariance.take(star, 0), weighted[part])
+        return np.column_stack([offset, times(blocks[part], offset), leverage / 2])
+
+    left = np.vstack([np.zeros((0, 5)), *side_by_side(left_by_fit, pieces(len(design)))])
+    offset, pull, leverage = left[:, :2], left[:, 2:4], left[:, 4]
     return {
         "variance": mean_variance(ellipse),
         "weight": weight,
