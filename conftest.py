@@ -1,5 +1,6 @@
 """Fixtures for the tests and the doctests."""
 
+import os
 from pathlib import Path
 
 import pytest
@@ -24,7 +25,10 @@ def real_data():
 @pytest.fixture(autouse=True)
 def _doctests_write_to_scratch(request):
     if isinstance(request.node, pytest.DoctestItem):
-        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
+        folder = request.getfixturevalue("tmp_path")
+        if kept := os.environ.get("PTGREFINE_EXAMPLES"):  # so that a second run finds their files
+            (folder := Path(kept, request.node.name)).mkdir(parents=True, exist_ok=True)
+        request.getfixturevalue("monkeypatch").chdir(folder)
 
 
 @pytest.fixture(scope="session", autouse=True)

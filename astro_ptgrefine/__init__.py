@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from .wcs.backup import restore_header
     from .wcs.headers import update_header
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Catalog",

@@ -92,8 +92,9 @@ def run(
             seated.observations.frames.corners,
             observations.frames.corners,
         ),
-        observations.pixels_of(matches["frame"], matches["row"]),
+        observations.of_rows("pixel", matches["frame"], matches["row"]),
         converged=bool(found.converged.all()),
+        _match_flux=observations.of_rows("flux", matches["frame"], matches["row"]),
         _verdicts=found.verdict,
         _inputs=[None if is_guessed[i] else w.original for i, w in enumerate(observations.wcs)],
     )

@@ -58,6 +58,7 @@ class Refinement:
     _images: list[Any] | None = None
     converged: bool = field(default=True, kw_only=True)
     _tables: list[Any] = field(default_factory=list, kw_only=True)  # the sources of the images
+    _match_flux: Any = field(default=None, kw_only=True)  # NaN for reference stars; not saved
     _verdicts: Index | None = field(default=None, kw_only=True)
     _inputs: list[Any] | None = field(default=None, kw_only=True)  # the WCS that were given
     _starts: list[Any] | None = field(default=None, kw_only=True)  # from a file: see reuse/starts
@@ -175,7 +176,7 @@ class Refinement:
         return chosen
 
     def __repr__(self) -> str:
-        return summary(self.frames, self.chi2, self.dof, self.converged)
+        return summary(self.frames, self.matches, self.chi2, self.dof, self.converged)
 
     def _repr_html_(self) -> str:
-        return summary_html(self.frames, self.chi2, self.dof, self.converged)
+        return summary_html(self.frames, self.matches, self.chi2, self.dof, self.converged)

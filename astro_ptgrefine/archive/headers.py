@@ -13,6 +13,7 @@ from ..io.images import ImageFrame, list_images
 from ..io.images.frame import open_fits
 from ..io.images.keywords import Keywords
 from ..io.images.listing import described
+from ..io.packed import compressor_of
 from ..io.tables.text import decode
 from ..wcs.reading import last_line, quietly
 from .entries import Entry
@@ -104,7 +105,7 @@ def _is_text(path: Path) -> bool:
     with path.open("rb") as file:
         block = file.read(_BLOCK)
         if not block.startswith(b"SIMPLE  ="):
-            return not block.startswith((b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"PK"))
+            return not (compressor_of(block) or block.startswith(b"PK"))
         if b"\n" in block or b"\r" in block:
             return True
         while block and _END not in (block[k : k + _CARD] for k in range(0, _BLOCK, _CARD)):

@@ -62,21 +62,17 @@ def _demonstrate(folder: Path, report: Path | None, seed: int, overwrite: bool) 
     print(
         f"  before  {_error(mosaic, images):6.0f} mas\n  after   {_error(mosaic, written):6.0f} mas"
     )
-    _leave_report(result, mosaic, images, report)
+    _leave_report(result, report)
     return status
 
 
-def _leave_report(
-    result: Refinement, mosaic: SimulatedMosaic, images: list[Path], path: Path | None
-) -> None:
+def _leave_report(result: Refinement, path: Path | None) -> None:
     try:
-        from ..plot.coadd import draw_coadds
         from ..plot.pdf import write_report
     except ImportError as error:
         print(f"\nThere is no report. {error}")
         return
-    path, pixels = path or _free_report_path(), [fits.getdata(image) for image in images]
-    write_report(result, path, lambda page: draw_coadds(page, pixels, mosaic.wcs, result.wcs))
+    write_report(result, path := path or _free_report_path())
     print(f"\nThe plots, and a coadd before and after, are in {path}")
 
 

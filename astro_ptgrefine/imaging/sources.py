@@ -10,6 +10,8 @@ from astropy.table import Table
 from ..core.arrays import Detections
 from ..core.pools import run_on_this_machine
 from ..core.tasks import run_tasks
+from ..extraction.blemishes import WIDEST_COSMIC_RAY
+from ..extraction.measure import Listed
 from ..extraction.sources import Extracted, bytes_to_extract, extract_frame
 from ..inputs.frames import Observations, read_observations
 from ..inputs.keywords import RefineOptions, with_defaults
@@ -17,6 +19,8 @@ from ..inputs.options import label_codes
 from ..inputs.sources import is_one_table
 from ..io.images import ImageFrame
 from ..io.images.masks import is_well_within
+
+_GROSS_WIDTH = 5  # times that of the stars
 
 Task = tuple[float | None, float | None]  # the fwhm and the threshold
 
@@ -87,11 +91,24 @@ def extract_one(work: tuple[ImageFrame, float | None, float | None]) -> Extracte
     """The sources, or why there are none."""
     frame, fwhm, threshold = work
     try:
-        return extract_frame(frame, fwhm=fwhm, threshold=threshold)
+        found = extract_frame(frame, fwhm=fwhm, threshold=threshold)
+        return found._replace(sources=Listed.empty()) if _are_blends(frame, fwhm, found) else found
     except OSError as error:
         return str(error)
     except (np.linalg.LinAlgError, ArithmeticError) as error:
         return f"The stars of {frame.name} cannot be measured ({error}). Give catalogs for it."
+
+
+def _are_blends(frame: ImageFrame, fwhm: float | None, found: Extracted) -> bool:
+    """Whether a width was given at which no star shows, and the frame has far narrower ones.
+
+    Its sources are then clumps of stars, which may lock, but lie far from any of them.
+    """
+    if fwhm is None or found.has_own_psf or found.fwhm < _GROSS_WIDTH * WIDEST_COSMIC_RAY:
+        return False
+    unaided = extract_frame(frame)
+    is_richer = unaided.has_own_psf and len(unaided.sources) > len(found.sources)
+    return is_richer and found.fwhm > _GROSS_WIDTH * unaided.fwhm
 
 
 def _given_sources(frames: list[ImageFrame], catalogs: Any) -> list[Any]:

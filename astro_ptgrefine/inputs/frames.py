@@ -33,13 +33,13 @@ class Observations:
     detections: Detections
     cubes: list[int] = field(default_factory=list)  # frames whose files have no room for SIP
 
-    def pixels_of(self, frame: Any, row: Any) -> Array:
-        """The pixel positions of some rows. NaN for frame -1."""
-        frame, row = np.asarray(frame), np.asarray(row)
+    def of_rows(self, name: str, frame: Any, row: Any) -> Array:
+        """One field of the detections, for some rows of the tables. NaN for frame -1."""
+        frame, row, values = np.asarray(frame), np.asarray(row), getattr(self.detections, name)
         first = np.searchsorted(self.detections.frame, np.arange(len(self.wcs)))
-        pixel = np.full((frame.size, 2), np.nan)
-        pixel[frame >= 0] = self.detections.pixel[(first[frame] + row)[frame >= 0]]
-        return pixel
+        found = np.full((frame.size, *values.shape[1:]), np.nan)
+        found[frame >= 0] = values[(first[frame] + row)[frame >= 0]]
+        return found
 
 
 def read_observations(

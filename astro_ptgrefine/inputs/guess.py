@@ -29,7 +29,7 @@ _NOWHERE = Hints((180.0, 0.0), ARCSEC)
 
 @isolate_warnings
 def guess_wcs(
-    header_or_shape: fits.Header | Mapping[str, Any] | Sequence[int],
+    header_or_shape: fits.Header | Mapping[str, object] | Sequence[int],
     *,
     near: SkyCoord | None = None,
     pixel_scale: u.Quantity | None = None,

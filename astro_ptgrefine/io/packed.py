@@ -23,16 +23,29 @@ from typing import Any
 
 from .digests import identity
 
+Compressor = Callable[[Any, str], Any]  # from a stream and a mode to the stream of its content
 # By the file's first bytes. No name or time goes into a gzip file, so equal inputs stay equal.
-COMPRESSORS: dict[bytes, Callable[[Any, str], Any]] = {
+_COMPRESSORS: dict[bytes, Compressor] = {
     b"\x1f\x8b": lambda stream, mode: gzip.GzipFile("", mode, 6, stream, mtime=0),
-    b"BZ": bz2.open,
-    b"\xfd7": lzma.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
 }
 
 _MOST_READERS = 8  # for files that group their science, error and quality images apart
 _DISK_SHARE = 0.25  # of the free space for temporary files
 _CHUNK = 1 << 22
+
+
+def compressor_of(start: bytes) -> Compressor | None:
+    """For a file that starts with these five or more bytes. None if it is not packed."""
+    return next((one for magic, one in _COMPRESSORS.items() if start.startswith(magic)), None)
+
+
+def _content_of(packed: Any) -> Any:
+    compressor = compressor_of(packed.peek(5))
+    if compressor is None:
+        raise ValueError("it is not packed")
+    return compressor(packed, "rb")
 
 
 class _Spool:
@@ -87,7 +100,7 @@ def unpack(path: Path) -> Unpacked | None:
         if (found := _unpacked.get(key := identity(path))) or not hasattr(os, "preadv"):
             return found
         spools = (one.spool for one in _unpacked.values() if one.spool.owner == os.getpid())
-        with COMPRESSORS[packed.peek(2)[:2]](packed, "rb") as stream:
+        with _content_of(packed) as stream:
             spool = next(spools, None) or _Spool()
             end = spool.size
             while chunk := stream.read(_CHUNK):
@@ -139,7 +152,7 @@ def read_span(path: Path, start: int, stop: int) -> bytes:
         _, place, stream = nearest
     else:
         packed = io.BufferedReader(_Reopened(path), 1 << 18)
-        place, stream = 0, COMPRESSORS[packed.peek(2)[:2]](packed, "rb")
+        place, stream = 0, _content_of(packed)
     while place < start and (skipped := len(stream.read(min(start - place, _CHUNK)))):
         place += skipped
     content = bytes(stream.read(stop - start))

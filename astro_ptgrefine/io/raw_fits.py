@@ -12,7 +12,7 @@ import numpy as np
 from astropy.io import fits
 
 from ..wcs.reading import card_value, last_line, quietly
-from .packed import COMPRESSORS, open_unpacked
+from .packed import compressor_of, open_unpacked
 
 BLOCK = 2880
 CHUNK = 1000 * BLOCK
@@ -63,7 +63,7 @@ class RawReader:
         self.path = path
         with self._reading():
             self._file = path.open("rb")
-            self.compressor = COMPRESSORS.get(self._file.peek(2)[:2])
+            self.compressor = compressor_of(self._file.peek(5))
             self._stream: Any = self._file
             if self.compressor:
                 self._stream = open_unpacked(path) or self.compressor(self._file, "rb")

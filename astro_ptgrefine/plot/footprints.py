@@ -13,6 +13,8 @@ from ..core.quiet import isolate_warnings
 from ..core.sphere import ARCSEC, Array, dot, east_north, norm, normalized, to_angles, to_vectors
 from ..inputs.kinds import FrameChoice
 from ..result import Refinement
+from ..wcs.adapters import wrap_wcs
+from ..wcs.marks import NOMINAL, mark_on
 from .common import (
     GREY,
     ORANGE,
@@ -26,6 +28,7 @@ from .common import (
 )
 
 _FEW = 100  # frames whose outlines can be told apart
+_DITHERED = 3  # widths of a frame
 _MOST_ARROWS = 300
 _ARROW_CELLS = 14  # along a side, beyond that
 _MOST_LABELS = 12
@@ -69,7 +72,7 @@ def plot_footprints(
     if not placed.any():
         return say_instead(ax, "No frame has a place on the sky")
     refined = placed & np.asarray(result._rows["refined"])
-    chart = _Chart(result._corners, refined if refined.any() else placed)
+    chart = _Chart(_corners(result, refined), refined if refined.any() else placed)
     shown = placed & (norm(chart.centre) <= _STRAY * chart.radius)
     low, high = chart.outline[shown].min(axis=(0, 1)), chart.outline[shown].max(axis=(0, 1))
     span = float((high - low).max())
@@ -97,7 +100,19 @@ def plot_footprints(
     ra, dec = to_angles(chart.origin)
     ax.set_xlabel(f"East of RA {round(float(ra), 3) % 360:.3f}° ({chart.unit})")
     ax.set_ylabel(f"North of Dec {dec:+.3f}° ({chart.unit})")
+    if any(mark_on(result.wcs[i]) == NOMINAL for i in np.flatnonzero(refined)):
+        ax.set(xlabel=f"Nominal east ({chart.unit})", ylabel=f"Nominal north ({chart.unit})")
     return ax
+
+
+def _corners(result: Refinement, refined: Mask) -> Array:
+    """By the input WCS; or by the new one, for a frame that had none."""
+    corners = result._corners.copy()
+    for i in np.flatnonzero(refined) if result._inputs else ():
+        if result._inputs and result._inputs[i] is None:
+            (left, bottom), (right, top) = (wcs := wrap_wcs(result.wcs[i], "")).extent()
+            corners[i] = wcs.to_icrs([left, right, right, left], [bottom, bottom, top, top])
+    return corners
 
 
 class _Chart:
@@ -130,12 +145,14 @@ def _draw_refined(ax: Axes, result: Refinement, chart: _Chart, rows: Index, span
     table, outline, centre = result._rows[rows], chart.outline[rows], chart.centre[rows]
     size = np.hypot(table["shift_east"].value, table["shift_north"].value)
     top = float(np.quantile(size, 1 if rows.size <= _FEW else 0.99)) or 1.0
-    colours: dict[str, Any] = {"cmap": "GnBu", "norm": Normalize(0, top)}
-    tiles = PolyCollection(list(outline), array=size, linewidths=0, **colours)
-    tiles.set(alpha=0.6 if rows.size <= _FEW else 1, rasterized=rows.size > 1000)
+    colours: dict[str, Any] = {"cmap": "viridis_r", "norm": Normalize(0, top)}
+    tiles = PolyCollection(list(outline), array=size, rasterized=rows.size > 1000, **colours)
+    if rows.size <= _FEW or _is_dithered(outline):  # filled, they would hide each other
+        tiles.set(facecolor="none", linewidth=1.2 if rows.size <= _FEW else 0.3)
+        ax.add_collection(PolyCollection(list(outline), fc=GREY, alpha=max(0.3 / rows.size, 0.01)))
+    else:
+        tiles.set(linewidth=0)
     ax.add_collection(tiles)
-    if rows.size <= _FEW:
-        ax.add_collection(PolyCollection(list(outline), fc="none", ec=GREY, linewidths=0.5))
     if (speck := np.ptp(outline, axis=1).max(axis=1) < _SPECK * span).any():
         x, y = centre[speck].T
         dots = ax.scatter(x, y, s=20, c=size[speck], edgecolors=GREY, lw=0.3, **colours)
@@ -158,6 +175,12 @@ def _draw_refined(ax: Axes, result: Refinement, chart: _Chart, rows: Index, span
         zorder=3,
     )
     arrow_key(ax, arrows, round_down(top), angle_words(round_down(top)))
+
+
+def _is_dithered(outline: Array) -> bool:
+    """Whether the frames together are hardly larger than one of them."""
+    whole = np.ptp(outline, axis=(0, 1)).max()
+    return bool(whole < _DITHERED * np.median(np.ptp(outline, axis=1).max(axis=1)))
 
 
 def _shifts(table: Any, direction: Array, corners: Array) -> Array:

@@ -2,33 +2,41 @@
 
 import textwrap
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
+from astropy.table import Row
 from matplotlib import font_manager, style
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
 from ..io.atomic import atomic_write
+from ..report.residuals import frame_residuals
 from ..result import Refinement
+from .coadd import draw_coadds, make_coadds
 from .correlations import plot_correlations
 from .detector import plot_detector_residuals
 from .footprints import plot_footprints
 from .histograms import plot_residuals, plot_separations
+from .trends import draw_by_brightness, draw_night, draw_scatter
 
 _PAGE = (11, 8.27)  # inches: within both A4 and US Letter
 _COLUMNS = 135  # characters in a line
 _LINE = 0.018  # of the page's height
-_MOST_LINES = 48
-_MOST_LISTED = 10 * _MOST_LINES  # frames
+_MOST_LINES = 46
 _NAME_LENGTH = 45  # characters, from its end
 _MOST_DETECTORS = 72
 _TITLE = "Pointing refinement"
+_INDENT = " " * 7
+_HEADING = [
+    "frame  tied to   sources      east     north     twist   ra_err  dec_err  residual  name",
+    "                            arcsec    arcsec       deg      mas      mas       mas",
+]
 
 
-def write_report(
-    result: Refinement, path: Path, draw_coadds: Callable[[Figure], None] | None = None
-) -> None:
+def write_report(result: Refinement, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     # The user's own style may need LaTeX, or draw white on white.
     with (
@@ -37,9 +45,6 @@ def write_report(
         PdfPages(temporary, metadata={"Title": _TITLE}) as pdf,
     ):
         for page in _pages(result):
-            pdf.savefig(page, dpi=200)
-        if draw_coadds is not None:
-            draw_coadds(page := _new_page("The coadd, by the headers before and after"))
             pdf.savefig(page, dpi=200)
 
 
@@ -51,45 +56,56 @@ def _pages(result: Refinement) -> Iterator[Figure]:
     yield page
 
     if len(result.matches):
-        page = _new_page()
-        plots = (plot_residuals, plot_separations, plot_detector_residuals, plot_correlations)
-        for draw, ax in zip(plots, page.subplots(2, 2).flat, strict=True):
-            draw(result, ax)
-        yield page
+        if coadds := make_coadds(result):
+            page = _new_page(f"A coadd of {coadds.n_frames} frames, by the WCS before and after")
+            draw_coadds(page, coadds)
+            yield page
+        yield _page_of(result, plot_residuals, draw_scatter, draw_by_brightness, plot_separations)
+        yield _page_of(result, plot_detector_residuals, plot_correlations)
         yield from _detector_pages(result)
-
-    if remarks := _remarks(result):
-        page = _new_page("Frames to look at")
-        _write(page, remarks)
+    if len(result.wcs) > 1:
+        draw_night(result, page := _new_page("Each frame's stars and quality"))
         yield page
     yield from _listing_pages(result)
 
 
+def _page_of(result: Refinement, *plots: Callable[[Refinement, Axes], object]) -> Figure:
+    page = _new_page()
+    if len(plots) == 2:
+        page.set_layout_engine("constrained", rect=(0.03, 0.18, 0.94, 0.64), w_pad=0.08)
+    for draw, ax in zip(plots, page.subplots(len(plots) // 2, 2).flat, strict=True):
+        draw(result, ax)
+    return page
+
+
 def _provenance(result: Refinement) -> list[str]:
-    meta = result._rows.meta
-    return [
-        f"  {key:<10}  {meta[key]}" for key in ("reference", "options", "software") if key in meta
-    ]
+    meta, keys = result._rows.meta, ("reference", "options", "software")
+    return [f"  {key:<10}  {meta[key] or 'the defaults'}" for key in keys if key in meta]
 
 
 def _listing_pages(result: Refinement) -> Iterator[Figure]:
-    """The refined images by name, with their corrections and errors."""
-    table = result._rows
-    rows = np.flatnonzero(table["refined"]) if "name" in table.colnames else np.arange(0)
-    columns = ["shift_east", "shift_north", "twist", "ra_err", "dec_err", "pa_err"]
-    heading = "frame  tied_to  " + "".join(f"{name:>12}" for name in columns) + "  name"
-    for first in range(0, min(rows.size, _MOST_LISTED), _MOST_LINES):
-        lines = [
-            f"{row:5}  {table['tied_to'][row]:9}"
-            + "".join(f"{table[name][row].to_value('arcsec'):12.4f}" for name in columns)
-            + f"  {_printable(table['name'][row])[-_NAME_LENGTH:]}"
-            for row in rows[first : first + _MOST_LINES]
-        ]
-        page = _new_page(
-            f"Refined frames {first + 1} to {first + len(lines)} of {rows.size:,}, in arcsec"
-        )
-        _write(page, [heading, *lines])
+    """Every frame in order, each with its status below it unless that is "ok"."""
+    residual = 1000 * frame_residuals(result.matches, len(result.wcs))
+    entries = [_entry(result._rows[i], residual[i]) for i in range(len(result.wcs))]
+    ends, first = np.cumsum([len(lines) for lines in entries]), 0
+    while first < len(entries):
+        stop = int(np.searchsorted(ends, ends[first] - len(entries[first]) + _MOST_LINES, "right"))
+        page = _new_page(f"Frames {first} to {stop - 1}, of {len(entries):,}")
+        _write(page, [*_HEADING, *chain.from_iterable(entries[first:stop])])
         yield page
+        first = stop
+
+
+def _entry(row: Row, residual: float) -> list[str]:
+    name = _printable(row["name"])[-_NAME_LENGTH:] if "name" in row.colnames else ""
+    numbers = ""
+    if row["refined"]:
+        shift = (row[key].to_value("arcsec") for key in ("shift_east", "shift_north"))
+        errors = (row[key].to_value("mas") for key in ("ra_err", "dec_err"))
+        numbers = "{:10.3f}{:10.3f}".format(*shift) + f"{row['twist'].to_value('deg'):10.4f}"
+        numbers += "{:9.1f}{:9.1f}{:10.1f}".format(*errors, residual)
+    line = f"{row.index:5}  {row['tied_to'] or 'no':9}{row['n_sources']:8}{numbers:58}  {name}"
+    return [line, *_wrapped([_INDENT + row["status"]] * (row["status"] != "ok"))]
 
 
 def _detector_pages(result: Refinement) -> Iterator[Figure]:
@@ -107,20 +123,6 @@ def _detector_pages(result: Refinement) -> Iterator[Figure]:
         yield page
 
 
-def _remarks(result: Refinement) -> list[str]:
-    """A line for each frame whose status says more than "ok", those not refined first."""
-    table, lines = result._rows, list[str]()
-    rows = np.flatnonzero([not (s == "ok" or "the anchor" in s) for s in table["status"]])
-    rows = rows[np.argsort(table["refined"][rows], kind="stable")]
-    for count, row in enumerate(rows):
-        name, status = table["name"][row] if "name" in table.colnames else "", table["status"][row]
-        more = _wrapped([f"{row:5}  " + (status if name in status else f"{name}: {status}")])
-        if len(lines) + len(more) >= _MOST_LINES:
-            return [*lines, f"and {rows.size - count:,} more; see the table of frames"]
-        lines += more
-    return lines
-
-
 def _new_page(title: str | None = None, lines: int = 0) -> Figure:
     """Its axes leave room for the title, and for some lines of text below that."""
     page = Figure(figsize=_PAGE)
@@ -132,7 +134,7 @@ def _new_page(title: str | None = None, lines: int = 0) -> Figure:
 
 
 def _wrapped(lines: Iterable[str]) -> list[str]:
-    wrapper = textwrap.TextWrapper(_COLUMNS, subsequent_indent=" " * 7, max_lines=4)
+    wrapper = textwrap.TextWrapper(_COLUMNS, subsequent_indent=_INDENT, max_lines=4)
     return [part for line in lines for part in wrapper.wrap(_printable(line))]
 
 

@@ -9,25 +9,28 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
+from .residuals import source_residuals
+
 _MOST_REASONS, _MOST_MODELS = 4, 2
 _HTML_ROWS = 20
-_HTML_COLUMNS = "name status n_relative n_absolute shift_east shift_north ra_err dec_err rms_after"
+_HTML_COLUMNS = "name status n_relative n_absolute shift_east shift_north ra_err dec_err model"
 
 
-def summary(frames: QTable, chi2: float, dof: int, converged: bool) -> str:
+def summary(frames: QTable, matches: QTable, chi2: float, dof: int, converged: bool) -> str:
     done, left = frames[frames["refined"]], frames[~frames["refined"]]
     lines = [f"Refined {len(done)} of {len(frames)} frames{_ties(done)}."]
     if len(done):
         shift = np.hypot(done["shift_east"], done["shift_north"])
         error = np.hypot(done["ra_err"], done["dec_err"]) / np.sqrt(2)
-        before, after = (_angle(np.nanmedian(done[f"rms_{when}"])) for when in ("before", "after"))
         lines += [
             f"  model       {_models(done)}",
             f"  correction  median {_angle(np.median(shift))}, largest {_angle(shift.max())}",
             f"  error bar   median {_angle(np.median(error))}, largest {_angle(error.max())}",
-            f"  residuals   {before} before, {after} after (median rms)",
+            *_residuals(matches),
             f"  chi-square  {chi2:.0f} for {dof} degrees of freedom",
         ]
+    if nominal := sum("WCS is nominal" in status for status in done["status"]):
+        lines.append(f"  nominal     {nominal} WCS: their places and angles are not the sky's")
     if not converged:
         lines.append("  the iteration did not converge; see the status of each frame")
     # Statuses that differ only in their numbers are one reason.
@@ -40,15 +43,23 @@ def summary(frames: QTable, chi2: float, dof: int, converged: bool) -> str:
     return "\n".join(lines)
 
 
-def summary_html(frames: QTable, chi2: float, dof: int, converged: bool) -> str:
+def summary_html(frames: QTable, matches: QTable, chi2: float, dof: int, converged: bool) -> str:
     """The summary and the first rows of the table, with the frames left alone on top."""
     names = [name for name in _HTML_COLUMNS.split() if name in frames.colnames]
     shown = np.sort(np.argsort(frames["refined"], kind="stable")[:_HTML_ROWS])
     rows = [_row("th", ["frame", *names])]
     rows += [_row("td", [i, *(frames[name][i] for name in names)]) for i in shown]
     note = f"<p>{len(shown)} of {len(frames)} rows</p>" if len(shown) < len(frames) else ""
-    text = escape(summary(frames, chi2, dof, converged))
+    text = escape(summary(frames, matches, chi2, dof, converged))
     return f"<pre>{text}</pre><table>{''.join(rows)}</table>{note}"
+
+
+def _residuals(matches: QTable) -> list[str]:
+    before, after = (source_residuals(matches, when)[1] for when in ("before", "after"))
+    if not after.size:
+        return []
+    words = [_angle(np.median(values) * u.arcsec) for values in (before, after)]
+    return ["  residuals   median {} before, {} after".format(*words)]
 
 
 def _row(tag: str, cells: list[Any]) -> str:
@@ -79,4 +90,4 @@ def _angle(angle: u.Quantity) -> str:
     mas = angle.to_value(u.mas)
     if np.isnan(mas):
         return "-"
-    return f"{mas:.3g} mas" if abs(mas) < 999.5 else f"{mas / 1000:.2f} arcsec"
+    return f"{mas:.3g} mas" if abs(mas) < 999.5 else f"{float(f'{mas / 1000:.3g}'):g} arcsec"

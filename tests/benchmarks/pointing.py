@@ -1,20 +1,18 @@
-"""Speed, memory and accuracy of refine_pointing, beside tweakwcs where that is installed.
+"""Speed, memory and accuracy of refine_pointing, beside tweakwcs and SCAMP if installed.
 
 Each scene runs in a process of its own, so that its peak memory can be told.
 """
 
 import argparse
-import importlib.util
-import logging
 import multiprocessing
 import resource
 import time
-import warnings
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 
 import astropy.units as u
 import numpy as np
+import peers
 from astropy.table import Table
 
 from astro_ptgrefine import refine_pointing
@@ -67,28 +65,20 @@ def ours(mosaic):
 
 
 def tweakwcs(mosaic):
-    """Told the size of the pointing errors, which this package is not."""
-    from tweakwcs import FITSWCSCorrector, XYXYMatch, align_wcs
+    """Told the size of the pointing errors, which this package is not. So is SCAMP."""
+    stars = mosaic.reference["ra"].value, mosaic.reference["dec"].value
+    return peers.tweakwcs(mosaic.catalogs, mosaic.wcs, stars, radius=5, tolerance=1.5)
 
-    logging.disable(logging.CRITICAL)
-    correctors = [
-        FITSWCSCorrector(
-            wcs, meta={"catalog": Table({"x": t["x"], "y": t["y"], "weight": t["x_err"] ** -2})}
-        )
-        for t, wcs in zip(mosaic.catalogs, mosaic.wcs, strict=True)
-    ]
-    reference = Table({"RA": mosaic.reference["ra"].value, "DEC": mosaic.reference["dec"].value})
-    with warnings.catch_warnings(action="ignore"):
-        match = XYXYMatch(searchrad=5, separation=1.5, tolerance=1.5)
-        align_wcs(correctors, reference, match=match, fitgeom="rshift")
-    return [corrector.wcs for corrector in correctors]
+
+def scamp(mosaic):
+    return peers.scamp(mosaic.catalogs, mosaic.wcs, mosaic.reference, radius=3.5 * u.arcsec)
 
 
 def measure(scene, method):
     mosaic = SCENES[scene]()
     start = time.perf_counter()
     solved = method(mosaic)
-    seconds = time.perf_counter() - start
+    seconds = getattr(solved, "seconds", time.perf_counter() - start)
     gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     return len(solved), np.sqrt(np.mean(mosaic.errors(solved) ** 2)).value, seconds, gigabytes
 
@@ -97,8 +87,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scenes", nargs="*", default=list(SCENES), help=", ".join(SCENES))
     runs = [(scene, ours) for scene in parser.parse_args().scenes]
-    if importlib.util.find_spec("tweakwcs"):
-        runs.insert(1, ("raster", tweakwcs))
+    if ("raster", ours) in runs:
+        runs[1:1] = [("raster", peer) for peer in (tweakwcs, scamp) if peers.has(peer.__name__)]
     print(f"{'scene':14}{'method':10}{'frames':>8}{'rms mas':>9}{'seconds':>9}{'peak GB':>9}")
     for scene, method in runs:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

@@ -203,6 +203,10 @@ def test_the_version(capsys):
     assert capsys.readouterr().out.split()[1] == __version__ == version("astro_ptgrefine")
 
 
+def test_the_citation_file_has_this_version():
+    assert f"\nversion: {__version__}\n" in (Path(__file__).parents[2] / "CITATION.cff").read_text()
+
+
 def test_a_named_catalog_is_fetched(catalog_server):
     ra, dec = (MOSAIC.reference[name].value for name in ("ra", "dec"))
     catalog_server.set_sky(ra, dec)

@@ -106,8 +106,9 @@ def test_large_numbers_have_no_exponent(seed, rng):
     assert "within 1500 arcsec and 16 deg" in status[0]
 
 
-def test_a_wrong_star_width_is_named():
-    mosaic = simulate_mosaic(2, 1, seed=1)
+@pytest.mark.parametrize("sky", [1, 2, 3])
+def test_a_wrong_star_width_is_named(sky):
+    mosaic = simulate_mosaic(2, 1, seed=sky)
     images = list(mosaic.render(fwhm=2))
     status = refine_images(images, mosaic.reference, fwhm=30).frames["status"][0]
     assert re.search(

@@ -13,6 +13,7 @@ DOCS = Path(__file__).resolve().parents[2] / "docs"
 NOTEBOOK = DOCS / "tutorial.ipynb"
 
 _MARKDOWN = [
+    (r"\.\. plot::\n(   :.*\n)*", ""),
     (r" It is also a :download:.*", ""),
     (r"(?m)^(.+)\n=+$", r"# \1"),
     (r"(?m)^(.+)\n-+$", r"## \1"),

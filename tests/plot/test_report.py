@@ -8,6 +8,7 @@ from astropy.io import fits
 from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.text import Text
 
+from astro_ptgrefine import NotRefinedWarning, __version__, refine_pointing
 from astro_ptgrefine.cli import main
 from astro_ptgrefine.cli import refine as refine_command
 from astro_ptgrefine.plot import pdf
@@ -50,8 +51,38 @@ def test_the_report_has_the_summary_the_plots_and_odd_names(pages):
     assert Path("new/r.pdf").read_bytes().startswith(b"%PDF")
     assert "Refined 2 of 3" in pages[0]
     assert "Footprints" in pages[0]
-    assert all(word in pages[1] for word in ["before", "Rayleigh", "detector", "Correlation"])
-    assert r"$\bad{$ \u661f.fits" in pages[2]
+    assert all(word in pages[0] for word in ["rigid", "reference", "options", __version__])
+    assert "A coadd of 2 frames" in pages[1]
+    assert all(word in pages[2] for word in ["before", "Rayleigh", "In RA", "In Dec", "brightness"])
+    assert all(word in pages[3] for word in ["detector", "Correlation"])
+    assert all(word in pages[4] for word in ["FWHM", "Elongation", "Residual", "not refined"])
+    assert all(name in pages[5] for name in [r"$\bad{$ \u661f.fits", "f0.fits", "f1.fits"])
+
+
+def test_one_statistic_for_the_residuals(pages):
+    assert main([*REFINE, "--report", "r.pdf"]) == 0
+    (after,) = re.findall(r"residuals +median .* before, (.* mas) after", pages[0])
+    assert pages[2].count(f"median {after}") == 2
+
+
+def test_every_frame_is_listed_once(pages):
+    mosaic = simulate_mosaic(12, 10)
+    for table in mosaic.catalogs[::7]:
+        table.remove_rows(slice(None))
+    with pytest.warns(NotRefinedWarning):
+        result = refine_pointing(mosaic.catalogs, mosaic.wcs, mosaic.reference)
+    pdf.write_report(result, Path("r.pdf"))
+    listed = re.findall(r"(?m)^ *(\d+)  (reference|no) ", "\n".join(pages))
+    assert listed == [(str(i), "reference" if i % 7 else "no") for i in range(120)]
+
+
+def test_raw_frames_are_coadded_pixel_for_pixel_at_first_and_plotted_by_date(pages):
+    for i, hdu in enumerate(simulate_mosaic(1, 1, repeats=4, dither=0.1).render()):
+        fits.writeto(f"raw{i}.fits", hdu.data, fits.Header({"DATE-OBS": f"2024-03-01T0{i}:00:00"}))
+    assert main(["refine", "raw*.fits", "--in-place", "--report", "r.pdf"]) == 0
+    assert all(word in pages[0] for word in ["nominal     4 WCS", "Nominal east"])
+    assert re.search(r"After: FWHM 2\.[5-9] arcsec", pages[1])  # 2.5 pixels, at a nominal 1 arcsec
+    assert "Hours from the first frame" in pages[4]
 
 
 def test_each_chip_has_its_own_residuals(pages):
@@ -60,7 +91,7 @@ def test_each_chip_has_its_own_residuals(pages):
     fits.HDUList([fits.PrimaryHDU(), *chips]).writeto("mef.fits")
     mosaic.reference.write("stars.ecsv")
     assert main(["refine", "mef.fits", "-o", "out", "-r", "stars.ecsv", "--report", "r.pdf"]) == 0
-    assert pages[2].count("x (pixel)") == 4
+    assert pages[3].count("x (pixel)") == 4
 
 
 def test_a_failed_run_has_a_report_too(pages):
@@ -104,7 +135,7 @@ def test_the_demo_leaves_a_sharper_coadd_and_replaces_nothing(pages):
     assert main(["demo"]) == 0
     assert Path("ptgrefine-demo.pdf").read_text() == "old"
     assert Path("ptgrefine-demo-2.pdf").read_bytes().startswith(b"%PDF")
-    before, after = np.array(re.findall(r"FWHM ([\d.]+)", pages[-1]), float)
+    before, after = np.array(re.findall(r"FWHM ([\d.]+)", pages[1]), float)
     assert 3 < after < 3.6 < before  # the stars are 3 arcsec wide
 
 

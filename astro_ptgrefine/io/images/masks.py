@@ -14,11 +14,11 @@ from ...core.arrays import Mask
 from ...core.sphere import Array
 from ...wcs.adapters import wrap_wcs
 from ...wcs.reading import last_line, quietly
+from ..packed import compressor_of
 from ..paths import user_path
 from ..tables.outlines import Outline, read_outlines
 from .frame import ImageFrame, open_fits
 
-_FITS_STARTS = (b"SIMPLE", b"\x1f\x8b", b"BZh", b"\xfd7zXZ")  # plain, gzip, bzip2 and xz
 _REACH = 1.5  # in radii of a frame: an outline that stays further from its centre is not on it
 
 
@@ -86,7 +86,7 @@ def _read(path: Path) -> list[Mask] | tuple[Any, ...]:
         raise FileNotFoundError(f"The mask {path} is not a file. Check the path.")
     try:
         with path.open("rb") as stream:
-            is_fits = stream.read(6).startswith(_FITS_STARTS)
+            is_fits = (start := stream.read(6)) == b"SIMPLE" or compressor_of(start)
         if not is_fits:
             return tuple(read_outlines(path))
         with quietly(), open_fits(path) as hdus:

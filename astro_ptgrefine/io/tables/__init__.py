@@ -1,7 +1,5 @@
 """Tables from files and from other containers. A file's format is told from its content."""
 
-import bz2
-import gzip
 import io
 import lzma
 import os
@@ -15,6 +13,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from ...core.quiet import quiet
+from ..packed import compressor_of
 from ..paths import user_path
 from . import limits
 from .containers import fits_tables, votable_tables
@@ -23,7 +22,6 @@ from .text import decode, text_table
 
 __all__ = ["as_table", "label_of", "read_table", "read_tables"]
 
-_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _FITS_START = b"SIMPLE  ="
 _FOREIGN = {
     b"PK\x03\x04": "a zip archive or a spreadsheet",
@@ -110,8 +108,8 @@ def _read(stream: io.BufferedReader, extension: str | None) -> list[Table]:
         limits.check_bytes(size, limits.MAX_FITS_BYTES)
         return _read_fits(stream, size, extension)
     limits.check_bytes(size, limits.MAX_TEXT_BYTES)
-    unpack = next((f for magic, f in _UNPACKERS.items() if start.startswith(magic)), None)
-    content = (unpack(stream) if unpack else stream).read(limits.MAX_TEXT_BYTES + 1)
+    unpack = compressor_of(start)
+    content = (unpack(stream, "rb") if unpack else stream).read(limits.MAX_TEXT_BYTES + 1)
     limits.check_bytes(len(content), limits.MAX_TEXT_BYTES)
     if content.startswith(_FITS_START):
         return _read_fits(io.BytesIO(content), len(content), extension)
