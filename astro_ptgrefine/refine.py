@@ -102,7 +102,7 @@ def refine_pointing(
         If `False`, take the matches, errors and priors as given: plain least squares.
         ``fit="auto"`` is then rigid.
     executor : `concurrent.futures.Executor` or ``distributed.Client``, optional
-        Runs the separate mosaics of a large survey side by side.
+        Runs the separate mosaics of a large survey side by side. See :doc:`/large-runs`.
     progress : bool
         Show a progress bar for long work, on a terminal.
 

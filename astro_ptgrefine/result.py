@@ -122,7 +122,8 @@ class Refinement:
         >>> from astro_ptgrefine import Refinement, refine_pointing
         >>> from astro_ptgrefine.simulate import simulate_mosaic
         >>> mosaic = simulate_mosaic(2, 2)
-        >>> refine_pointing(mosaic.catalogs, mosaic.wcs, mosaic.reference).write("solution.fits")
+        >>> result = refine_pointing(mosaic.catalogs, mosaic.wcs, mosaic.reference)
+        >>> result.write("solution.fits", overwrite=True)
         >>> len(Refinement.read("solution.fits").wcs)
         4
         """

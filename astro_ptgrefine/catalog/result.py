@@ -155,7 +155,7 @@ class Catalog:
         >>> from astro_ptgrefine import Catalog, build_catalog
         >>> from astro_ptgrefine.simulate import simulate_mosaic
         >>> mosaic = simulate_mosaic(2, 2)
-        >>> build_catalog(mosaic.catalogs, mosaic.true_wcs).write("catalog.fits")
+        >>> build_catalog(mosaic.catalogs, mosaic.true_wcs).write("catalog.fits", overwrite=True)
         >>> len(Catalog.read("catalog.fits").frames)
         4
         """
@@ -182,7 +182,7 @@ class Catalog:
         >>> from astro_ptgrefine import Catalog, build_catalog
         >>> from astro_ptgrefine.simulate import simulate_mosaic
         >>> mosaic = simulate_mosaic(2, 1)
-        >>> build_catalog(mosaic.catalogs, mosaic.true_wcs).write("saved.fits")
+        >>> build_catalog(mosaic.catalogs, mosaic.true_wcs).write("saved.fits", overwrite=True)
         >>> Catalog.read("saved.fits").frames["frame"].tolist()
         [0, 1]
         """

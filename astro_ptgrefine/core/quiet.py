@@ -1,7 +1,7 @@
 """Keep the process's warning filters as they were, whichever threads run our code.
 
 Threads that leave `warnings.catch_warnings` out of order make its filters last for good, and
-astropy and photutils use it inside our calls. So the first thread in opens one more, round all
+astropy uses it inside our calls. So the first thread in opens one more, round all
 the others, and the last thread out closes it. Until then, threads share each other's filters.
 """
 

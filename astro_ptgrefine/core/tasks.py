@@ -92,7 +92,7 @@ def _as_finished(
     pending, on_threads = {}, isinstance(executor, futures.ThreadPoolExecutor)
     with temporary_filters():  # those that threads leak must not silence the rest of the run
         if on_threads:  # a task that restores its filters would end another's quiet too soon
-            warnings.filterwarnings("ignore", module=r"(astropy|numpy|photutils)\.")
+            warnings.filterwarnings("ignore", module=r"(astropy|numpy)\.")
         try:
             for index, item in enumerate(items):
                 pending[_submit(executor, _Task(function, item))] = index

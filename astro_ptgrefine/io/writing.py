@@ -114,7 +114,7 @@ def write_images(
     >>> from astro_ptgrefine.simulate import simulate_mosaic
     >>> mosaic = simulate_mosaic(2, 1)
     >>> result = refine_images(mosaic.render(), mosaic.reference)
-    >>> [path.name for path in write_images(result, "refined")]
+    >>> [path.name for path in write_images(result, "refined", overwrite=True)]
     ['image_0.fits', 'image_1.fits']
     """
     if getattr(result, "_images", None) is None:
@@ -261,8 +261,8 @@ def restore_image(
     >>> from astropy.io import fits
     >>> from astro_ptgrefine import restore_image
     >>> header = fits.Header({"CRVAL1": 150.0003, "PTGRK001": "CRVAL1", "PTGRV001": 150.0})
-    >>> fits.PrimaryHDU(header=header).writeto("refined.fits")
-    >>> restore_image("refined.fits", "original.fits")
+    >>> fits.PrimaryHDU(header=header).writeto("refined.fits", overwrite=True)
+    >>> restore_image("refined.fits", "original.fits", overwrite=True)
     >>> fits.getval("original.fits", "CRVAL1")
     150.0
     """

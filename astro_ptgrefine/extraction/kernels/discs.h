@@ -37,9 +37,25 @@ typedef struct {
 
 /* The planes of a disc. Those up to the last column are the fields of `fitting.Equations`. */
 enum {
-    X, Y, SLOPE_X, SLOPE_Y, TINT_FACTOR, INSIDE, RESIDUAL, WEIGHT, OWN, LIGHT, SKY_VARIANCE,
+    X,
+    Y,
+    SLOPE_X,
+    SLOPE_Y,
+    TINT_FACTOR,
+    INSIDE,
+    RESIDUAL,
+    WEIGHT,
+    OWN,
+    LIGHT,
+    SKY_VARIANCE,
     COLUMNS,
-    ACROSS = COLUMNS + MOST_UNKNOWNS, UP, VALUE, IS_VALID, SCRATCH, SPARE, N_PLANES
+    ACROSS = COLUMNS + MOST_UNKNOWNS,
+    UP,
+    VALUE,
+    IS_VALID,
+    SCRATCH,
+    SPARE,
+    N_PLANES
 };
 
 typedef struct {
@@ -73,7 +89,7 @@ static void resize(Disc *disc, const Scene *scene, int radius)
 
 /* The part of one row of a disc that is on the image. */
 typedef struct {
-    Index pixel; /* its first, in the image */
+    Index pixel;               /* its first, in the image */
     int offset, length, whole; /* from the start of the row; and the length of the whole row */
 } Span;
 
@@ -98,7 +114,8 @@ static void prefetch(const Scene *scene, const Source *source, int only_light)
             Index pixel = span.pixel + MAX(MIN(i, span.length - 1), 0);
             PREFETCH(scene->light + pixel);
             if (!only_light)
-                PREFETCH(scene->signal + pixel), PREFETCH(scene->sigma + pixel), PREFETCH(scene->valid + pixel);
+                PREFETCH(scene->signal + pixel), PREFETCH(scene->sigma + pixel),
+                    PREFETCH(scene->valid + pixel);
         }
     }
 }
@@ -145,14 +162,18 @@ static void look_up(const Table *table, Index n, const float *restrict x, const 
     }
 }
 
-static inline float chequer(Index middle, float step) { return 1 - 2 * (float)(((int)middle + (int)step) & 1); }
+static inline float chequer(Index middle, float step)
+{
+    return 1 - 2 * (float)(((int)middle + (int)step) & 1);
+}
 
 /* Twin of `Scene.discs` and `light_of`. The light is not yet cut at the edge of the image. */
 static void place(Disc *disc, const Scene *scene, const Source *source)
 {
     if (disc->radius != (int)source->radius)
         resize(disc, scene, (int)source->radius);
-    disc->column = nearest_pixel(source->position[0]), disc->row = nearest_pixel(source->position[1]);
+    disc->column = nearest_pixel(source->position[0]),
+    disc->row = nearest_pixel(source->position[1]);
     float **plane = disc->plane, m[3], height = (float)source->height;
     const float start_x = (float)(disc->column - source->position[0]);
     const float start_y = (float)(disc->row - source->position[1]);
@@ -229,7 +250,8 @@ static int linearise(Disc *disc, const Scene *scene, const Source *source)
         column[SHAPE][p] = x * slope_x + y * slope_y;
         column[SHAPE + 1][p] = x * slope_x - y * slope_y;
         column[SHAPE + 2][p] = x * slope_y + y * slope_x;
-        column[SKY][p] = 1, column[SKY + 1][p] = plane[ACROSS][p], column[SKY + 2][p] = plane[UP][p];
+        column[SKY][p] = 1, column[SKY + 1][p] = plane[ACROSS][p],
+        column[SKY + 2][p] = plane[UP][p];
     }
     if (scene->is_bayer) {
 #pragma omp simd
@@ -249,7 +271,8 @@ static int linearise(Disc *disc, const Scene *scene, const Source *source)
     for (int p = 0; p < n; p++) {
         float own = plane[OWN][p] * plane[INSIDE][p], all = plane[LIGHT][p], lit = MAX(all, 0.0f);
         float of_sky = SQUARE(plane[SKY_VARIANCE][p]) * clutter;
-        float left = plane[RESIDUAL][p] - all - (sky[0] + sky[1] * plane[ACROSS][p] + sky[2] * plane[UP][p]);
+        float left =
+            plane[RESIDUAL][p] - all - (sky[0] + sky[1] * plane[ACROSS][p] + sky[2] * plane[UP][p]);
         of_sky = plane[IS_VALID][p] > 0 ? of_sky : INFINITY;
         plane[OWN][p] = own, plane[SKY_VARIANCE][p] = of_sky;
         plane[RESIDUAL][p] = of_sky < INFINITY ? left : 0.0f;
@@ -261,7 +284,8 @@ static int linearise(Disc *disc, const Scene *scene, const Source *source)
     memset(plane[WEIGHT] + disc->n, 0, (n - disc->n) * sizeof(float));
 #pragma omp simd
     for (int p = 0; p < n; p++) {
-        float residual = plane[RESIDUAL][p], twice = 2 * plane[WEIGHT][p], variance = plane[SCRATCH][p];
+        float residual = plane[RESIDUAL][p], twice = 2 * plane[WEIGHT][p],
+              variance = plane[SCRATCH][p];
         float low = MIN(residual, 0.0f), high = MAX(residual, 0.0f);
         float unshared = residual - CLIP(twice, low, high);
         float tolerance = variance + SQUARE(MODEL_TOLERANCE * plane[LIGHT][p]);

@@ -2,7 +2,7 @@
 
 #include "common.h"
 
-#define BLOCK 64 /* pixels of a row that are summed in registers */
+#define BLOCK 64       /* pixels of a row that are summed in registers */
 #define MOST_TERMS 512 /* of a kernel along one axis: its rank times its taps */
 
 /* Twin of `boxes.clipped_levels`. `work` has room for one box. */
@@ -182,8 +182,8 @@ static inline void weighted_sum(float *out, const float *const *rows, Index offs
 
 /* Twin of `convolution.correlate`, in place. The kernel is the sum of `rank` outer products.
 
-   `work` is zero, and has `taps + rank + 1` rows of `pitch`, which is at least `width + taps + BLOCK`.
-   The first `taps` of them are a ring of the image's rows as they were. */
+   `work` is zero, and has `taps + rank + 1` rows of `pitch`, which is at least `width + taps +
+   BLOCK`. The first `taps` of them are a ring of the image's rows as they were. */
 KERNEL void correlate(float *image, Index height, Index width, const float *along_y,
                       const float *along_x, Index rank, Index taps, Index pitch, float *work)
 {

@@ -19,8 +19,9 @@
 /* All that a step needs besides the pixels. */
 typedef struct {
     double size[2], coefficients[6][3], scatter[3], log_odds, wide[3]; /* `ShapePrior` */
-    double detail, width, smallest, largest, most_ellipticity; /* for `stepped` */
-    double sky_sigma, fit_radius; /* for `with_radii`; with a sigma of 0 the discs keep their size */
+    double detail, width, smallest, largest, most_ellipticity;         /* for `stepped` */
+    double sky_sigma,
+        fit_radius; /* for `with_radii`; with a sigma of 0 the discs keep their size */
     const double *envelope;
     const Index *radii;
     Index n_envelope, n_radii;
@@ -93,8 +94,8 @@ static double invert(Matrix matrix, int k)
 
 /* Twin of `fitting.solve`, but for the significance and the overlap. The last `n_vague` of the `k`
    unknowns are skews. */
-static void solve(const Normal *normal, int k, int n_vague, const Source *source, const Rules *rules,
-                  double *step, Matrix covariance, Estimates *found)
+static void solve(const Normal *normal, int k, int n_vague, const Source *source,
+                  const Rules *rules, double *step, Matrix covariance, Estimates *found)
 {
     const double height2 = SQUARE(source->height) + 1 / (normal->matrix[HEIGHT][HEIGHT] + 1e-30);
     const double height = sqrt(height2);
@@ -156,7 +157,8 @@ static void solve(const Normal *normal, int k, int n_vague, const Source *source
             lever[i][j] = covariance[SHAPE + i][j] / height;
     for (int i = 0; i < k; i++)
         for (int m = 0; m < 3; m++) {
-            double through = inverse[m][0] * lever[0][i] + inverse[m][1] * lever[1][i] + inverse[m][2] * lever[2][i];
+            double through = inverse[m][0] * lever[0][i] + inverse[m][1] * lever[1][i]
+                             + inverse[m][2] * lever[2][i];
             step[i] -= (1 - found->unlike) * lever[m][i] * pull[m];
             for (int j = 0; j < MOST_UNKNOWNS; j++)
                 covariance[i][j] -= (1 - found->unlike) * through * lever[m][j];
@@ -201,14 +203,17 @@ static void take_step(Source *source, const Scene *scene, const Rules *rules, co
     length = MAX(-step[HEIGHT] / (height * LARGEST_FADING), length);
     length = MAX(1 + overlap / 2, length);
 
-    const double per_height = 1 / (length * height), edge[] = {(double)scene->width, (double)scene->height};
+    const double per_height = 1 / (length * height),
+                 edge[] = {(double)scene->width, (double)scene->height};
     source->height += step[HEIGHT] / length;
     for (int i = 0; i < 2; i++)
-        source->position[i] = CLIP(source->position[i] + step[POSITION + i] * per_height, -1, edge[i]);
+        source->position[i] =
+            CLIP(source->position[i] + step[POSITION + i] * per_height, -1, edge[i]);
     for (int i = 0; i < 3; i++) {
         shape[i] += step[SHAPE + i] * per_height, source->sky[i] += step[SKY + i] / length;
         if (scene->is_bayer)
-            source->tint[i] = CLIP(source->tint[i] + step[TINT + i] * per_height, -MOST_TINT, MOST_TINT);
+            source->tint[i] =
+                CLIP(source->tint[i] + step[TINT + i] * per_height, -MOST_TINT, MOST_TINT);
     }
     const double narrowest = MIN(-log(rules->detail), -0.01);
     shape[0] = CLIP(shape[0], MAX(rules->smallest, narrowest / 2), rules->largest);
@@ -261,7 +266,8 @@ KERNEL void equations(const Scene *scene, const Source *sources, Index n, float 
 
 static inline int is_settled(const Estimates *found, Index n_taken)
 {
-    return n_taken && !(found->change > 1 || (found->overlap > OVERLAP && n_taken < NEIGHBOUR_STEPS));
+    return n_taken
+           && !(found->change > 1 || (found->overlap > OVERLAP && n_taken < NEIGHBOUR_STEPS));
 }
 
 /* Twin of `fitting.fit`. Each source sees the steps of all those before it, not only those of
@@ -340,7 +346,8 @@ KERNEL void examine(const Scene *scene, const Rules *rules, const Table *guides,
         out->skew_chi2 = skew_chi2(&normal, k + N_SKEWS, &source, rules);
         out->cut = cut, out->lost = lost;
         for (int axis = POSITION; axis < SHAPE; axis++)
-            out->pull[axis - POSITION] = dot(column[axis], plane[SCRATCH], n) / (normal.matrix[axis][axis] + 1e-30);
+            out->pull[axis - POSITION] =
+                dot(column[axis], plane[SCRATCH], n) / (normal.matrix[axis][axis] + 1e-30);
 
         for (int axis = 0; axis < 2; axis++) {
             float *guide = plane[SPARE];
@@ -348,7 +355,8 @@ KERNEL void examine(const Scene *scene, const Rules *rules, const Table *guides,
             for (int p = 0; p < n; p++)
                 guide[p] *= plane[IS_VALID][p];
             for (int moved = 0; moved < 2; moved++)
-                out->response[axis][moved] = dot(guide, column[POSITION + moved], n) * source.height;
+                out->response[axis][moved] =
+                    dot(guide, column[POSITION + moved], n) * source.height;
             out->guided[axis] = (double)dot(guide, plane[OWN], n) + dot(guide, plane[RESIDUAL], n);
         }
         take_step(&source, scene, rules, step, found->overlap);
