@@ -10,6 +10,7 @@ from .core.arrays import Mask, Reference
 from .core.sphere import Array, norm
 from .core.survey import Survey, default_search_radius
 from .core.tasks import run_tasks
+from .core.threads import as_many_as_pay
 from .engine.mosaics import batches, split
 from .engine.outcome import FrameOutcome, Outcome, Verdict, is_refined
 from .engine.prepare import canonical
@@ -152,9 +153,9 @@ def _outcomes(
     if not mosaics:
         return []
     work, executor = partial(refine_mosaics, is_hasty=is_hasty), options["executor"]
-    done = run_tasks(
-        work, batches(mosaics), executor=executor, progress=options["progress"], label="Refining"
-    )
+    shown: dict[str, Any] = {"progress": options["progress"], "label": "Refining"}
+    with as_many_as_pay(max(len(mosaic.detections) for mosaic in mosaics)):
+        done = run_tasks(work, batches(mosaics), executor=executor, **shown)
     return [outcome for batch in done for outcome in batch]
 
 

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
 
 from .arrays import Index, Mask, Rows
-from .segments import renumbered, starts
+from .segments import ROWS_IN_CACHE, renumbered, starts
 from .sphere import Array
 
 
@@ -56,6 +57,17 @@ class Matches(Rows):
     def last(self) -> Index:
         """The last row of each star."""
         return self.first + self.size - 1
+
+    def in_pieces(self) -> list[tuple[slice, slice, Self]]:
+        """Runs of whole stars, that suit the cache: their rows, their stars, and themselves."""
+        if len(self) <= 2 * ROWS_IN_CACHE:
+            return [(slice(None), slice(None), self)]
+        edges = np.unique(np.append(self.star[::ROWS_IN_CACHE], self.n_stars))
+        ends = np.searchsorted(self.star, edges).tolist()
+        return [
+            (slice(a, b), slice(first, stop), type(self)(self.star[a:b] - first, self.source[a:b]))
+            for (a, b), (first, stop) in zip(pairwise(ends), pairwise(edges.tolist()), strict=True)
+        ]
 
 
 @dataclass(frozen=True)

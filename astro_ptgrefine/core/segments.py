@@ -11,6 +11,8 @@ from scipy.sparse.csgraph import connected_components
 
 from .arrays import Index, Mask
 
+ROWS_IN_CACHE = 16_384  # with the few dozen temporary arrays that a formula makes of them
+
 
 def total(label: Index, values: NDArray[Any], count: int = 0) -> NDArray[Any]:
     """The sum of the rows of ``values`` for each label."""
@@ -92,7 +94,7 @@ def chunks(cost: NDArray[Any], budget: float) -> Iterator[slice]:
 
 def pieces(count: int) -> Iterator[slice]:
     """Slices of so few rows that the temporary arrays stay in the cache."""
-    return (slice(start, start + 16_384) for start in range(0, count, 16_384))
+    return (slice(start, start + ROWS_IN_CACHE) for start in range(0, count, ROWS_IN_CACHE))
 
 
 def scrambled(count: int) -> NDArray[np.float64]:

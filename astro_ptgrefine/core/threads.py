@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import TypeVar
 
@@ -17,6 +17,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _FEWEST_PIECES = 8  # for threads to pay
+_FEW_ROWS = 100_000  # which make fewer pieces than that
 _MOST_THREADS = 4  # more would only wait for the memory
 # The process that has asked for a number of threads, since its forks inherit this; and the number.
 _asked: ContextVar[tuple[int, int]] = ContextVar("asked", default=(0, 0))
@@ -37,6 +38,11 @@ def at_most(threads: int) -> Iterator[None]:
             yield
     finally:
         _asked.reset(token)
+
+
+def as_many_as_pay(n_rows: int) -> AbstractContextManager[None]:
+    """For work on so many rows. On small matrices, the threads of BLAS only wait for each other."""
+    return at_most(1) if n_rows < _FEW_ROWS and not is_worker() else nullcontext()
 
 
 def _n_threads() -> int:

@@ -41,6 +41,13 @@ class Alignment(NamedTuple):
     audit: Audit
 
 
+class _Round(NamedTuple):
+    """What a round starts from."""
+
+    matches: Matches
+    places: Array  # (sources, 3)
+
+
 def align(
     survey: Survey,
     links: Links | None = None,
@@ -81,7 +88,14 @@ def iterate(problem: Problem, plan: Plan) -> State:
         state = replace(state, factored=None)  # two factors at once are too large for some runs
         if len(links):
             state = add_links(problem, state, links)
-        state, change, is_stable = _match_and_solve(problem, state, earlier)
+        before, was_easy = _Round(state.matches, state.vectors), False
+        if len(state.matches):
+            state, was_easy = rematch(problem, expose_fixed_sources(problem, state))
+        change, is_stable = 0.0, True
+        if len(state.matches):
+            state = state.unsolved()
+            state, change = solve(problem, state)
+            is_stable = _is_stable(problem, state, change, before, earlier, was_easy=was_easy)
         _log_round(number, len(links), state, change)
         earlier.append(_fingerprint(state.matches))
 
@@ -100,24 +114,24 @@ def iterate(problem: Problem, plan: Plan) -> State:
     return settle(problem, state) if change > tolerance(problem) else state
 
 
-def _match_and_solve(
-    problem: Problem, state: State, earlier: list[int]
-) -> tuple[State, float, bool]:
-    """Also returns the change still to come, and whether another round would bring nothing new.
+def _is_stable(
+    problem: Problem,
+    state: State,
+    change: float,
+    before: _Round,
+    earlier: list[int],
+    *,
+    was_easy: bool,
+) -> bool:
+    """Whether another round would bring nothing new, with this ``change`` still to come.
 
     ``earlier`` has the fingerprints of the matches of the earlier rounds.
     """
-    before, places, was_easy = state.matches, state.vectors, False
-    if len(before):
-        state, was_easy = rematch(problem, expose_fixed_sources(problem, state))
-    if not len(state.matches):
-        return state, 0.0, True
-    state, change = solve(problem, state)
     if change < SETTLED:
-        is_same = _are_alike(before, state.matches)
-        if is_same or (was_easy and _hardly_moved(problem, state, places)):
-            return state, change, True
-    return state, change, change < _CYCLE_CHANGE and _fingerprint(state.matches) in earlier[:-1]
+        is_same = _are_alike(before.matches, state.matches)
+        if is_same or (was_easy and _hardly_moved(problem, state, before.places)):
+            return True
+    return change < _CYCLE_CHANGE and _fingerprint(state.matches) in earlier[:-1]
 
 
 def _fingerprint(matches: Matches) -> int:

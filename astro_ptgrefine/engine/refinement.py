@@ -12,6 +12,7 @@ from .audit import chips
 from .audit.diagnosis import diagnose
 from .audit.verdicts import verdicts
 from .choice.rounds import with_chosen_model
+from .choice.sample import extended, is_too_large, sample_frames
 from .choice.signs import shows_signs
 from .conclusion import UnconstrainedError, conclude
 from .loop import Alignment, align
@@ -86,11 +87,26 @@ def best_alignment(
         start = start.with_matches(found.problem, review.alone.matches)
     elif not shows_signs(found.problem, start):
         return found, review
-    if (chosen := with_chosen_model(found, start)) is None:
+    is_large = is_too_large(survey)
+    chosen = _with_model_of_sample(survey) if is_large else with_chosen_model(found, start)
+    if chosen is None:
         return found, review
     # A model that has bent towards one stray chip may lose others with it.
     second = review_chips(chosen)
     return chosen, review if 0 < review.leaves.sum() <= second.leaves.sum() else second
+
+
+def _with_model_of_sample(survey: Survey) -> Alignment | None:
+    frames = sample_frames(survey)
+    log.debug("choosing the model on %d of %d frames", frames.size, len(survey.frames))
+    try:
+        chosen = best_alignment(survey.with_frames(frames), Links.joined())[0].problem.survey
+        form = extended(survey, frames, chosen)
+        found = align(form.applied_to(survey)) if form else None
+    except np.linalg.LinAlgError:
+        log.debug("a fuller model cannot be solved", exc_info=True)
+        return None
+    return found if found and found.state.solution else None
 
 
 def review_chips(found: Alignment) -> chips.Review:

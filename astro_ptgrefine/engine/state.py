@@ -45,6 +45,10 @@ class State:
         solution = self.solution if len(matches) else None
         return replace(self, matches=matches, group_set=group_set, solution=solution, factored=None)
 
+    def unsolved(self) -> Self:
+        """Without what the next solve replaces. Two of each are too large for some runs."""
+        return replace(self, solution=None, factored=None)
+
     @property
     def is_locked(self) -> Mask:
         """(groups,): whether each shares stars with the reference or with another group."""

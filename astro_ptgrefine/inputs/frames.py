@@ -11,7 +11,7 @@ from ..core.arrays import Detections, Frames, Mask
 from ..core.segments import ranges
 from ..core.sphere import Array, dot, east_north
 from ..core.tracks import as_matrices
-from ..wcs.adapters import AT_ONCE, FrameWCS, spare_memory, wrap_wcs
+from ..wcs.adapters import AT_ONCE, FrameWCS, project_all, spare_memory, wrap_wcs
 from .doubts import one_warning_per_doubt
 from .options import frame_epochs
 from .sources import Sources, is_one_table, read_sources
@@ -161,26 +161,26 @@ def _recentred(
 
 def _project(sources: list[Sources], adapters: list[FrameWCS]) -> tuple[Frames, Detections]:
     bounds = np.array([_bounds(s, w) for s, w in zip(sources, adapters, strict=True)])
-    projected = [
-        w.to_icrs(np.concatenate([m[:, 0], s.x]), np.concatenate([m[:, 1], s.y]))
-        for s, w, m in zip(sources, adapters, _landmarks(bounds), strict=True)
-    ]
-    landmarks = np.array([p[: len(_LANDMARKS)] for p in projected])
-    vector = np.concatenate([p[len(_LANDMARKS) :] for p in projected])
-    for i in np.flatnonzero(~_has_centre(landmarks)):
-        bounds[i], landmarks[i] = _recentred(sources[i], adapters[i], bounds[i], landmarks[i])
-
-    frames = _frames_at(landmarks, bounds, np.array([w.epoch for w in adapters], float))
-
     counts = np.array([len(s.x) for s in sources])
     frame, row = ranges(np.zeros_like(counts), counts)
     x, y, x_err, y_err, correlation, flux, usable = (
         np.concatenate([getattr(s, name) for s in sources])
         for name in ("x", "y", "x_err", "y_err", "correlation", "flux", "usable")
     )
+    # Each frame's landmarks go before its sources, so that its WCS is called only once.
+    pixel, sizes = np.column_stack([x, y]), counts + len(_LANDMARKS)
+    is_source = ranges(np.zeros_like(sizes), sizes)[1] >= len(_LANDMARKS)
+    points = np.empty((is_source.size, 2))
+    points[is_source], points[~is_source] = pixel, _landmarks(bounds).reshape(-1, 2)
+    projected = project_all(adapters, points, sizes)
+    vector, landmarks = projected[is_source], projected[~is_source].reshape(len(sizes), -1, 3)
+    for i in np.flatnonzero(~_has_centre(landmarks)):
+        bounds[i], landmarks[i] = _recentred(sources[i], adapters[i], bounds[i], landmarks[i])
+
+    frames = _frames_at(landmarks, bounds, np.array([w.epoch for w in adapters], float))
     ellipse = _sky_ellipse(frames.jacobian.take(frame, 0), vector, x_err, y_err, correlation)
     usable = usable & np.isfinite(vector[:, 0])
-    return frames, Detections(frame, row, np.column_stack([x, y]), vector, ellipse, flux, usable)
+    return frames, Detections(frame, row, pixel, vector, ellipse, flux, usable)
 
 
 def _frames_at(landmarks: Array, bounds: Array, epoch: Array) -> Frames:

@@ -1,5 +1,6 @@
 """One frame's source table, as plain arrays."""
 
+import math
 import os
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -109,14 +110,15 @@ def _read(
 
 def _plain(table: Table) -> Sources | None:
     """A quick way for the commonest table: just the canonical columns, in order and all good."""
-    columns = list(table.columns.values())
-    if list(table.columns) != _CANONICAL or any(
-        type(c) is not Column or c.unit is not None or c.dtype != float or c.ndim != 1
-        for c in columns
-    ):
+    columns = table.columns
+    if list(columns) != _CANONICAL:
         return None
-    values = np.array([column.view(np.ndarray) for column in columns])
-    if not (np.isfinite(values).all() and values[2:4].min() > 0):
+    for column in columns.values():
+        is_bare = type(column) is Column and column.unit is None
+        if not (is_bare and column.dtype.char == "d" and column.ndim == 1):
+            return None
+    values = np.array(list(columns.values()), float)
+    if not (math.isfinite(values.sum()) and values[2:4].min() > 0):
         return None
     x, y, x_err, y_err, flux = values
     return Sources(table, x, y, x_err, y_err, np.zeros(x.size), flux, np.ones(x.size, bool))

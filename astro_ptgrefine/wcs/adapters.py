@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from astropy.wcs import WCS
 
-from ..core.sphere import Array
+from ..core.arrays import Index
+from ..core.sphere import Array, to_vectors
 from .base import FrameWCS
 from .fits_adapter import FitsAdapter, rotate_fits
 
-__all__ = ["AT_ONCE", "FrameWCS", "rotate_all", "spare_memory", "wrap_wcs"]
+__all__ = ["AT_ONCE", "FrameWCS", "project_all", "rotate_all", "spare_memory", "wrap_wcs"]
 
 AT_ONCE = 1000  # frames
 _VERY_MANY = 20_000
@@ -43,6 +44,27 @@ def spare_memory(adapters: Sequence[FrameWCS], among: int) -> None:
         for adapter in adapters:
             if isinstance(adapter, FitsAdapter):
                 adapter.release()
+
+
+def project_all(adapters: Sequence[FrameWCS], pixel: Array, counts: Index) -> Array:
+    """`FrameWCS.to_icrs` of (n, 2) pixels, of which each WCS in turn has some.
+
+    A frame has so few that the calls cost more than the sums. So where a WCS gives plain ICRS
+    angles, those of all frames are made into vectors together.
+    """
+    is_known = np.isfinite(pixel[:, 0] + pixel[:, 1])
+    lacks_some = np.zeros(counts.size, bool)
+    lacks_some[np.repeat(np.arange(counts.size), counts)[~is_known]] = True
+    angles, others, ends = np.zeros_like(pixel), [], np.cumsum(counts).tolist()
+    for adapter, start, stop, lacks in zip(adapters, [0, *ends], ends, lacks_some, strict=False):
+        if isinstance(adapter, FitsAdapter) and adapter.sky.is_icrs and stop > start and not lacks:
+            angles[start:stop] = adapter.own_angles(pixel[start:stop])
+        else:
+            others.append((slice(start, stop), adapter))
+    vectors = to_vectors(*angles.T)
+    for rows, adapter in others:
+        vectors[rows] = adapter.to_icrs(*pixel[rows].T)
+    return vectors
 
 
 def rotate_all(adapters: Sequence[FrameWCS], matrices: Array) -> list[Any]:

@@ -88,16 +88,12 @@ class FitsAdapter(FrameWCS):
             return self.bounds
         return np.array([[-0.5, -0.5], np.clip(2 * self.plane.wcs.crpix, 100, 4096)])
 
+    def own_angles(self, pixel: Array) -> Array:
+        """(n, 2): the longitude and latitude in degrees, of (n, 2) finite pixels."""
+        return self.plane.all_pix2world(pixel, 0)[:, self.order] * self.degrees
+
     def to_own(self, x: Array, y: Array) -> Array:
-        pixel = np.empty((x.size, 2))
-        pixel[:, 0], pixel[:, 1] = x, y
-        world = self.plane.all_pix2world(pixel, 0)[:, self.order]
-        angles = world * (self.degrees * (math.pi / 180))
-        cosine, sine = np.cos(angles), np.sin(angles)
-        vectors = np.empty((x.size, 3))
-        vectors[:, 0], vectors[:, 1] = cosine[:, 1] * cosine[:, 0], cosine[:, 1] * sine[:, 0]
-        vectors[:, 2] = sine[:, 1]
-        return vectors
+        return to_vectors(*self.own_angles(np.column_stack([x, y])).T)
 
     def from_icrs(self, vectors: Array) -> tuple[Array, Array]:
         own = self.sky.from_icrs(np.reshape(vectors, (-1, 3)))

@@ -78,6 +78,9 @@ SWITCHES = {
         ("confused gates", "_CONFUSION = 9, 0.005", "_CONFUSION = 9, 1e9", "camera_lens"),
         ("stretched mosaics", "if not rows.size:", "if True:", "too_large_to_try"),
     ],
+    "choice/sample.py": [
+        ("parted detectors", "-1)[given]]] = 0", "-1)[given]]] *= 1", "two_distortions_gives"),
+    ],
     "solve/anchors.py": [
         ("typical anchor", "problem.survey.settings.chooses_model", "False", "typical_scale"),
     ],

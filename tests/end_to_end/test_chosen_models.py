@@ -111,8 +111,38 @@ def test_a_scale_that_all_share_costs_nothing(references, seed):
 
 
 def test_a_mosaic_too_large_to_try_every_model_shows_its_scale(monkeypatch):
-    monkeypatch.setattr("astro_ptgrefine.engine.choice.signs._CHEAP_GROUPS", 0)
+    monkeypatch.setattr("astro_ptgrefine.engine.choice.signs.SAMPLE_GROUPS", 0)
     assert models(refine(scaled(simulate_mosaic(5, 5, **SHARP), 1.01))) == {"rigid + shared scale"}
+
+
+@pytest.mark.parametrize(
+    ("fault", "model"),
+    [
+        ({}, "rigid"),
+        ({"scale_sigma": 2e-3}, "similarity"),
+        ({"distortion": 2}, "distortion 3"),
+        ({"distortion": 2, "chips": 2}, "distortion 3"),
+    ],
+    ids=str,
+)
+def test_a_very_large_mosaic_gets_the_model_of_a_sample(fault, model, seed, monkeypatch, caplog):
+    mosaic = simulate_mosaic(6, 5, seed=seed, **SHARP, **fault)
+    whole = refine(mosaic, groups=mosaic.groups)
+    monkeypatch.setattr("astro_ptgrefine.engine.choice.sample.SAMPLE_GROUPS", 9)
+    with caplog.at_level("DEBUG", "astro_ptgrefine"):
+        result = refine(mosaic, groups=mosaic.groups)
+    assert not fault or f"choosing the model on {9 * len(mosaic.wcs) // 30} of" in caplog.text
+    assert all(model in name for name in models(result))
+    assert rms(mosaic.errors(result.wcs)) < 1.2 * rms(mosaic.errors(whole.wcs))
+
+
+def test_a_sample_that_shows_two_distortions_gives_its_detector_neither(seed, monkeypatch):
+    monkeypatch.setattr("astro_ptgrefine.engine.choice.sample.SAMPLE_GROUPS", 12)
+    clean = simulate_mosaic(6, 5, seed=seed, **SHARP)
+    bent = {i: with_barrel(clean.wcs[i], 2) for i in range(30) if (i + i // 6) % 2}
+    with pytest.warns(ResidualPatternWarning):
+        result = refine(with_frames(clean, "wcs", bent))
+    assert all(result.wcs[i].sip is None for i in range(30) if i not in bent)
 
 
 def test_frames_without_a_reference_keep_a_typical_scale(seed):

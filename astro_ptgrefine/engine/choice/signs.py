@@ -13,11 +13,12 @@ from ...core.sphere import Array, dot
 from ..problem import Problem
 from ..solve.noise import Noise, initial_noise
 from ..state import State
+from .sample import SAMPLE_GROUPS
 
 _CHANCE = 1e-4  # of a false alarm from each of some twenty tests. An alarm only costs time.
-# Variances that the residuals have raised by the first of these can hide a pattern from the tests.
-# So the choice is then made in any case, for mosaics of up to this many groups.
-_HIDING, _CHEAP_GROUPS = 1.2, 2000
+# Variances that the residuals have raised by this factor can hide a pattern from the tests.
+# So the choice is then made in any case, unless the mosaic is very large.
+_HIDING = 1.2
 # Errors of three times those expected are a misfit. With this many chance stars under an error
 # ellipse, one match in twenty is false.
 _MISFIT, _CONFUSION = 9, 0.005
@@ -35,7 +36,7 @@ def shows_signs(problem: Problem, state: State) -> bool:
         return False
     survey, residuals, noise = problem.survey, state.solution.residuals, state.noise
     matches, frames = residuals.matches, survey.frames
-    may_hide = survey.n_groups <= _CHEAP_GROUPS and noise.most_widening > _HIDING
+    may_hide = survey.n_groups <= SAMPLE_GROUPS and noise.most_widening > _HIDING
     if may_hide or _is_stretched(problem, state):
         return True
     rows = np.flatnonzero(matches.source < problem.n_detections)

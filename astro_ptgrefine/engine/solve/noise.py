@@ -12,9 +12,11 @@ import numpy as np
 
 from ...core.arrays import Detections, Index, Mask
 from ...core.ellipses import mean_variance, widened
+from ...core.matches import Matches
 from ...core.nonnegative import nonnegative_solution
-from ...core.segments import medians, total, where_highest
+from ...core.segments import medians, pieces, total, where_highest
 from ...core.sphere import Array
+from ...core.threads import side_by_side
 from ..problem import Problem
 from .residuals import Residuals
 
@@ -62,6 +64,12 @@ class StatedErrors:
 
     def components(self, source: Index) -> Array:
         """(6, n): the variance per axis of these sources, for a size of 1 of each component."""
+        found = np.empty((_START.size, source.size))
+        for part in pieces(source.size):
+            found[:, part] = self._components(source[part])
+        return found
+
+    def _components(self, source: Index) -> Array:
         guess, has_error = self.guess[self.frame[source]], self.has_error[source]
         seen, missing = self.is_detection[source], guess * ~has_error
         return np.array(
@@ -77,7 +85,9 @@ class StatedErrors:
 
     def ellipses(self, source: Index, size: Array, excess: Array) -> Array:
         """(n, 3): their ellipses, for (6,) sizes and the (frames + 1,) excess of each frame."""
-        floor = np.einsum("i,in->n", size[FLOOR:], self.components(source)[FLOOR:])
+        floor = np.empty(source.size)
+        for part in pieces(source.size):
+            floor[part] = np.einsum("i,in->n", size[FLOOR:], self._components(source[part])[FLOOR:])
         factor = np.where(self.is_detection[source], size[GIVEN], 1.0)
         scaled = self.ellipse.take(source, 0) * factor[:, None]
         return widened(scaled, floor + excess[self.frame[source]])
@@ -190,6 +200,8 @@ def learn_noise(
         return noise, residuals, 0.0
     left_by_fit, before = dof / (dof + n_unknowns), residuals.variance
     components, frame = stated.components(source), stated.frame[source]
+    present = np.flatnonzero(components.any(axis=1))
+    components = components[present]
 
     def reweighed(size: Array, excess: Array) -> Residuals:
         return residuals.reweighed(widened(stated.ellipses(source, size, excess), other_variance))
@@ -205,7 +217,8 @@ def learn_noise(
         if not keep_given:
             excess, chi2 = _frame_excess(noise.excess, frame, residuals, chi2)
             noise = replace(noise, excess=excess)
-        noise = _with_fitted_sizes(noise, residuals, chi2, components, may_add=not keep_given)
+        may_add = not keep_given
+        noise = _with_fitted_sizes(noise, residuals, chi2, present, components, may_add=may_add)
         if was_untouched and is_untouched(noise):
             return noise, residuals, 0.0
         previous, residuals = residuals.variance, reweighed(noise.size, noise.excess)
@@ -236,12 +249,30 @@ def score_and_information(
         The step to the peak is ``inv(information) @ score``, and the score's variance is twice the
         diagonal.
     """
-    matches, freedom = residuals.matches, residuals.freedom
-    share = components / residuals.variance
+    coupling = np.broadcast_to(residuals.coupling, chi2.shape)
+    by_row = components, chi2, residuals.variance, residuals.freedom, coupling
+
+    def of_part(part: tuple[slice, slice, Matches]) -> tuple[Array, Array]:
+        rows, _, matches = part
+        return _sums_over_stars(matches, *(values[..., rows] for values in by_row))
+
+    scores, informations = zip(*side_by_side(of_part, residuals.matches.in_pieces()), strict=True)
+    return np.sum(scores, axis=0), np.sum(informations, axis=0)
+
+
+def _sums_over_stars(
+    matches: Matches,
+    components: Array,
+    chi2: Array,
+    variance: Array,
+    freedom: Array,
+    coupling: Array,
+) -> tuple[Array, Array]:
+    share = components / variance
     score = np.einsum("in,n->i", share, chi2 - 2 * freedom)
     # The off-diagonal part of P gives the sum of x[a] y[b] over the pairs of a star's rows. One row
     # can outweigh the rest by many digits, so it is kept out of the sums and their squares.
-    x = share * ((1 - freedom) * np.sqrt(residuals.coupling))
+    x = share * ((1 - freedom) * np.sqrt(coupling))
     heaviest = where_highest(matches.star, -freedom, matches.n_stars)
     x_heaviest = x[:, heaviest]
     x[:, heaviest] = 0
@@ -253,17 +284,25 @@ def score_and_information(
 
 
 def _with_fitted_sizes(
-    noise: Noise, residuals: Residuals, chi2: Array, components: Array, *, may_add: bool
+    noise: Noise,
+    residuals: Residuals,
+    chi2: Array,
+    present: Index,
+    components: Array,
+    *,
+    may_add: bool,
 ) -> Noise:
-    """One step of the sizes that are fitted, after letting in a new one if it is significant."""
-    present = np.flatnonzero(components.any(axis=1))
-    score, information = score_and_information(residuals, chi2, components[present])
+    """One step of the sizes that are fitted, after letting in a new one if it is significant.
+
+    ``components`` has a row for each of those that are ``present``.
+    """
+    score, information = score_and_information(residuals, chi2, components)
     scale = np.sqrt(np.maximum(np.diag(information), 1e-300))
 
     # One new component is let in at a time, since the signs of the others may be its echo.
     sigmas = score / (np.sqrt(2) * scale)
     can_shrink = noise.size[present] > noise.least_size[present]
-    expected = np.einsum("in,n->i", components[present], 2 * residuals.freedom / residuals.variance)
+    expected = np.einsum("in,n->i", components, 2 * residuals.freedom / residuals.variance)
     is_still_growing = (sigmas[noise.is_fitted[present]] > _SIGNIFICANT).any()
     sigmas = np.where(can_shrink, np.abs(sigmas), sigmas)
     sigmas *= may_add & ~noise.is_fitted[present] & (np.abs(score) > _MATTERS * expected)

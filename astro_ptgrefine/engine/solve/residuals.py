@@ -12,8 +12,9 @@ import numpy as np
 from ...core.arrays import Index
 from ...core.ellipses import mean_variance
 from ...core.matches import Matches
-from ...core.segments import total
+from ...core.segments import pieces, total
 from ...core.sphere import Array, dot, east_north
+from ...core.threads import side_by_side
 
 LEAST_FREEDOM = 1e-14  # about the rounding error, for a measurement that is its star's whole weight
 
@@ -43,7 +44,10 @@ class Residuals:
         """From the (rows, 3) directions and (rows, 3) error ellipses of the measurements."""
         position = vector.take(matches.first, 0)
         east, north = east_north(position)
-        measured = np.array([dot(vector, axis.take(matches.star, 0)) for axis in (east, north)])
+        measured = np.empty((2, len(matches)))
+        for part in pieces(len(matches)):
+            for row, axis in zip(measured, (east, north), strict=True):
+                row[part] = dot(vector[part], axis.take(matches.star[part], 0))
         return cls(matches, position, east, north, measured, *_weigh(matches, measured, ellipse))
 
     def reweighed(self, ellipse: Array) -> Self:
@@ -85,7 +89,23 @@ class Residuals:
 
 def _weigh(matches: Matches, measured: Array, ellipse: Array) -> tuple[Array, ...]:
     """The fields of `Residuals` that depend on the errors, in order."""
+    if len(parts := matches.in_pieces()) == 1:
+        return _weigh_at_once(matches, measured, ellipse)
+    rows, stars = len(matches), matches.n_stars
+    shapes = rows, (3, rows), (3, stars), (2, stars), (2, rows), (2, rows), rows, rows
+    fields = tuple(np.empty(shape) for shape in shapes)
 
+    def fill(part: tuple[slice, slice, Matches]) -> None:
+        own_rows, own_stars, own = part
+        found = _weigh_at_once(own, measured[:, own_rows], ellipse[own_rows])
+        for whole, values in zip(fields, found, strict=True):
+            whole[..., own_rows if whole.shape[-1] == rows else own_stars] = values
+
+    list(side_by_side(fill, parts))
+    return fields
+
+
+def _weigh_at_once(matches: Matches, measured: Array, ellipse: Array) -> tuple[Array, ...]:
     def sum_by_star(rows: Array) -> Array:
         return np.array([total(matches.star, row, matches.n_stars) for row in rows])
 

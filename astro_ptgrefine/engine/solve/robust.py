@@ -56,6 +56,7 @@ def add_links(problem: Problem, state: State, links: Links) -> State:
     # would let in a chance star, so the priors that have been learned are applied first.
     n_matches = np.bincount(problem.source_group[state.matches.source])[: state.group_set.size]
     if ((n_matches > 0) & (n_matches < _MATCHES_PER_TERM * state.model.terms.shape[1])).any():
+        state = state.unsolved()
         state = solve(problem, state)[0]
     return state
 
@@ -132,8 +133,9 @@ def solve_robustly(problem: Problem, state: State, extra_variance: Array) -> Sta
         settled = chi2.max() < _WRONG_CHI2 if number == 1 else step.size < _SMALL_STEP
         if (settled and step.linear_error < 1) or number == _MOST_STEPS:
             state = solved(step)
+            del step
             break
-        state = replace(step.state, factored=None)  # two factors at once are too large
+        state = step.state.unsolved()
         del step
         inflation = np.maximum(chi2 / _SOFT_CHI2, 1) ** (
             _HARSH_POWER if number > _GENTLE_STEPS else 1

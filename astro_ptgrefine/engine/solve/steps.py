@@ -180,7 +180,7 @@ def solve(problem: Problem, state: State) -> tuple[State, float]:
         step = take_step(problem, state, normal)
         return solved(step), step.size / _PLAIN_STEP
     for _ in range(_MOST_PRIOR_STEPS):
-        state = replace(state, factored=None)  # two factors at once are too large for some runs
+        state = state.unsolved()
         step = take_step(problem, state, normal)
         (state, from_priors), linear_error = with_learned_priors(solved(step)), step.linear_error
         del step
@@ -207,7 +207,7 @@ def settle(problem: Problem, state: State) -> State:
     if not len(state.matches):
         return state
     for _ in range(_MOST_STEPS):
-        state = replace(state, factored=None)
+        state = state.unsolved()
         state, change = solve(problem, state)
         if change < tolerance(problem):
             break

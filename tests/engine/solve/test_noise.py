@@ -7,6 +7,7 @@ import pytest
 
 from astro_ptgrefine.core.ellipses import mean_variance
 from astro_ptgrefine.core.matches import Matches
+from astro_ptgrefine.core.threads import at_most
 from astro_ptgrefine.engine.problem import Problem
 from astro_ptgrefine.engine.solve.noise import initial_noise, learn_noise, score_and_information
 from astro_ptgrefine.engine.solve.residuals import Residuals
@@ -53,6 +54,26 @@ def test_score_and_information_against_dense_matrices(ratio):
     expected = dense_reml(star, place, variance, components)
     np.testing.assert_allclose(score, expected[0], rtol=1e-3)
     np.testing.assert_allclose(information, expected[1], rtol=1e-3)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_sums_taken_in_pieces_are_those_taken_at_once(threads, rng, monkeypatch):
+    star = np.repeat(np.arange(60), [*rng.integers(2, 6, 59), 40])
+    variance = 1e-14 * rng.uniform(0.3, 3, star.size)
+    matches, place = Matches(star, np.arange(star.size)), rng.normal(0, 1e-7, (2, star.size))
+    components = np.array([variance, np.full(star.size, 1e-14)])
+
+    def sums():
+        found = residuals_at(matches, place, variance)
+        arrays = [value for value in vars(found).values() if isinstance(value, np.ndarray)]
+        return *arrays, *score_and_information(found, found.chi2, components)
+
+    at_once = sums()
+    monkeypatch.setattr("astro_ptgrefine.core.matches.ROWS_IN_CACHE", 11)
+    assert len(matches.in_pieces()) > 10
+    with at_most(threads):
+        for found, expected in zip(sums(), at_once, strict=True):
+            np.testing.assert_allclose(found, expected, rtol=1e-10)
 
 
 @cache

@@ -1,0 +1,53 @@
+"""Choosing the model of a very large mosaic on a part of it.
+
+A choice takes some dozens of solutions of the fullest model, and a few thousand exposures show
+what a camera does as well as all of them. Millions of stars would also show patterns of under a
+thousandth of a pixel, which are only the bias of their noise.
+"""
+
+import numpy as np
+
+from ...core.arrays import Index
+from ...core.segments import highest, place_in_run
+from ...core.sphere import dot
+from ...core.survey import TERMS, Survey
+from .form import Form
+
+SAMPLE_GROUPS = 2000  # on which a choice takes a few tens of seconds
+
+
+def is_too_large(survey: Survey) -> bool:
+    """Whether a sample would save much."""
+    return survey.n_groups > 2 * SAMPLE_GROUPS
+
+
+def sample_frames(survey: Survey) -> Index:
+    """Whole groups that lie together: for each detector, those nearest to one of its frames."""
+    detector, group, centre = (
+        Form.first(survey).detector,
+        survey.options.group,
+        survey.frames.centre,
+    )
+    count = np.bincount(detector)
+    middle = np.argsort(detector, kind="stable")[np.cumsum(count) - (count + 1) // 2]
+    order = np.lexsort((-dot(centre, centre[middle[detector]]), detector))
+    in_turn = group[order[np.argsort(place_in_run(detector[order]), kind="stable")]]
+    first_turn = np.sort(np.unique(in_turn, return_index=True)[1])
+    return np.flatnonzero(np.isin(group, in_turn[first_turn[:SAMPLE_GROUPS]]))
+
+
+def extended(survey: Survey, frames: Index, chosen: Survey) -> Form | None:
+    """The form for all of ``survey``, whose ``frames`` were solved as ``chosen``; None if rigid.
+
+    A detector gets no polynomial if its frames there needed several, since nothing tells which of
+    them the other frames would take.
+    """
+    first, n_terms = Form.first(survey), chosen.settings.n_terms
+    term_width, width = first.term_width.copy(), first.part_width.copy()
+    term_width[-1] = n_terms >= TERMS["similarity"], n_terms >= TERMS["affine"]
+    if chosen.has_chosen_polynomial:
+        given, label = first.detector[frames], chosen.options.detector
+        width[given] = chosen.options.part_width
+        width[given[label != highest(given, label, len(width), -1)[given]]] = 0
+    form = Form(first.detector, width, term_width)
+    return None if form.is_like(first) else form
