@@ -45,6 +45,10 @@ def mosaic_sizes(lists, largest, rng):
 
 def write_archive(folder, lists, largest):
     """Source lists with their WCS in the primary header. Returns the true number of objects."""
+    if (count := folder / f"objects-{lists}-{largest}.txt").exists():
+        return int(count.read_text())
+    for stale in folder.glob("objects-*.txt"):
+        stale.unlink()
     rng, names, objects = np.random.default_rng(0), [], 0
     sizes = mosaic_sizes(lists, largest, rng)
     for number, size in enumerate(sizes):
@@ -65,6 +69,7 @@ def write_archive(folder, lists, largest):
         objects += np.unique(stars[stars >= 0]).size + np.sum(stars < 0)
     (folder / "files.txt").write_text("\n".join(names))
     print(f"{len(names)} lists in {len(sizes)} mosaics; the largest: {sorted(sizes)[:-6:-1]}")
+    count.write_text(str(objects))
     return objects
 
 
@@ -73,7 +78,7 @@ def main():
     parser.add_argument("--size", type=float, default=0.1, help="the share of the whole archive")
     parser.add_argument("--largest", type=int, default=LARGEST, help="frames in the top mosaic")
     parser.add_argument("--jobs", type=int, default=2)
-    parser.add_argument("--folder", type=Path, help="keep the files here; size 1 needs 20 GB")
+    parser.add_argument("--folder", type=Path, help="keep the lists here for later runs")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         folder = args.folder or Path(scratch)

@@ -57,7 +57,8 @@ def test_score_and_information_against_dense_matrices(ratio):
 
 
 @pytest.mark.parametrize("threads", [1, 2])
-def test_sums_taken_in_pieces_are_those_taken_at_once(threads, rng, monkeypatch):
+def test_sums_taken_in_pieces_are_those_taken_at_once(threads, monkeypatch):
+    rng = np.random.default_rng(0)
     star = np.repeat(np.arange(60), [*rng.integers(2, 6, 59), 40])
     variance = 1e-14 * rng.uniform(0.3, 3, star.size)
     matches, place = Matches(star, np.arange(star.size)), rng.normal(0, 1e-7, (2, star.size))
