@@ -79,7 +79,8 @@ SWITCHES = {
         ("stretched mosaics", "if not rows.size:", "if True:", "too_large_to_try"),
     ],
     "choice/sample.py": [
-        ("parted detectors", "-1)[given]]] = 0", "-1)[given]]] *= 1", "two_distortions_gives"),
+        ("parted detectors", "_USUAL_SHARE = 0.95", "_USUAL_SHARE = 0", "two_distortions_gives"),
+        ("odd frames", "_USUAL_SHARE = 0.95", "_USUAL_SHARE = 0.999", "odd_frame_in_a_sample"),
     ],
     "solve/anchors.py": [
         ("typical anchor", "problem.survey.settings.chooses_model", "False", "typical_scale"),

@@ -145,6 +145,15 @@ def test_a_sample_that_shows_two_distortions_gives_its_detector_neither(seed, mo
     assert all(result.wcs[i].sip is None for i in range(30) if i not in bent)
 
 
+def test_one_odd_frame_in_a_sample_leaves_the_rest_their_distortion(seed, monkeypatch):
+    monkeypatch.setattr("astro_ptgrefine.engine.choice.sample.SAMPLE_GROUPS", 30)
+    clean = simulate_mosaic(9, 7, seed=seed, **SHARP)
+    bent = {i: with_barrel(wcs, 2 + 0.5 * (i == 31)) for i, wcs in enumerate(clean.wcs)}
+    with warnings.catch_warnings(action="ignore", category=ResidualPatternWarning):
+        result = refine(mosaic := with_frames(clean, "wcs", bent))
+    assert np.median(mosaic.errors(result.wcs)) < 20 * u.mas
+
+
 def test_frames_without_a_reference_keep_a_typical_scale(seed):
     mosaic = simulate_mosaic(3, 3, seed=seed, references=0, stars=100)
     mosaic.wcs[4].wcs.cd *= 1.01  # the best connected

@@ -8,12 +8,13 @@ thousandth of a pixel, which are only the bias of their noise.
 import numpy as np
 
 from ...core.arrays import Index
-from ...core.segments import highest, place_in_run
+from ...core.segments import place_in_run
 from ...core.sphere import dot
 from ...core.survey import TERMS, Survey
 from .form import Form
 
 SAMPLE_GROUPS = 2000  # on which a choice takes a few tens of seconds
+_USUAL_SHARE = 0.95  # of a detector's frames: among thousands, a few always stand out
 
 
 def is_too_large(survey: Survey) -> bool:
@@ -39,15 +40,15 @@ def sample_frames(survey: Survey) -> Index:
 def extended(survey: Survey, frames: Index, chosen: Survey) -> Form | None:
     """The form for all of ``survey``, whose ``frames`` were solved as ``chosen``; None if rigid.
 
-    A detector gets no polynomial if its frames there needed several, since nothing tells which of
-    them the other frames would take.
+    A detector gets a polynomial only if nearly all of its frames there share one. Nothing tells
+    which of several the other frames would take.
     """
     first, n_terms = Form.first(survey), chosen.settings.n_terms
     term_width, width = first.term_width.copy(), first.part_width.copy()
     term_width[-1] = n_terms >= TERMS["similarity"], n_terms >= TERMS["affine"]
     if chosen.has_chosen_polynomial:
         given, label = first.detector[frames], chosen.options.detector
-        width[given] = chosen.options.part_width
-        width[given[label != highest(given, label, len(width), -1)[given]]] = 0
+        is_usual = np.bincount(label)[label] > _USUAL_SHARE * np.bincount(given)[given]
+        width[given[is_usual]] = chosen.options.part_width[is_usual]
     form = Form(first.detector, width, term_width)
     return None if form.is_like(first) else form
