@@ -100,7 +100,7 @@ def scamp(tables, wcs, reference, *, radius):
 
 
 def _image_header(wcs):
-    header = fits.Header({"NAXIS": 2, "NAXIS1": wcs.pixel_shape[0], "NAXIS2": wcs.pixel_shape[1]})
+    header = fits.PrimaryHDU(np.empty(wcs.array_shape, "f4")).header
     header.update(card for card in wcs.to_header().cards if card.keyword[:2] not in ("PC", "CD"))
     header.update({f"CD{i + 1}_{j + 1}": value for (i, j), value in np.ndenumerate(wcs.wcs.cd)})
     return header
