@@ -15,7 +15,7 @@ from astro_ptgrefine import apply_solution, restore_image, write_images
 from astro_ptgrefine.io.writing import write_outputs
 from astro_ptgrefine.simulate import simulate_mosaic
 from astro_ptgrefine.wcs.regions import moved_region
-from tests.reuse.scenes import apart, header_wcs, refined, region_of, regions_apart
+from tests.reuse.scenes import apart, halved, header_wcs, refined, region_of, regions_apart
 from tests.wcs.files import camera, header, noise, pretend_refined, save
 from tests.wcs.kinds import make_header, read
 
@@ -39,7 +39,7 @@ def test_copies_follow_and_come_back(tmp_path):
         "ERR": fits.ImageHDU(noise(), science),
         "DQ": fits.ImageHDU(None, header()),
         "VAR": fits.ImageHDU(noise(), header("sip", lon=150.001)),  # left behind by another program
-        "BKG": fits.ImageHDU(noise()[::2, ::2], read(header())[::2, ::2].to_header()),
+        "BKG": fits.ImageHDU(noise()[::2, ::2], halved(read(header())).to_header()),
         "OURS": fits.ImageHDU(noise(), header()),
         "FINDER": fits.ImageHDU(noise(), header(lon=150.001)),
     }

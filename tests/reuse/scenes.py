@@ -61,3 +61,13 @@ def displaced_stars(wcs, north=200 * u.mas, count=60):
     pixels = np.random.default_rng(0).uniform((x[0], y[0]), (x[-1], y[-1]), (count, 2))
     stars = wcs.pixel_to_world(*pixels.T).icrs.directional_offset_by(0 * u.deg, north)
     return Table(pixels, names=["x", "y"]), stars
+
+
+def halved(wcs):
+    """Binned 2 by 2, in its matrix. Astropy 7 would change CDELT instead, even beside CD."""
+    wcs, form = wcs.deepcopy(), "cd" if wcs.wcs.has_cd() else "pc"
+    assert wcs.sip is None
+    setattr(wcs.wcs, form, 2 * getattr(wcs.wcs, form))
+    wcs.wcs.crpix = wcs.wcs.crpix / 2 + 0.25
+    wcs.pixel_shape = wcs.pixel_shape and [length // 2 for length in wcs.pixel_shape]
+    return wcs

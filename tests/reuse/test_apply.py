@@ -19,6 +19,7 @@ from tests.reuse.scenes import (
     SIZE,
     apart,
     blank,
+    halved,
     header_wcs,
     refined,
     save_exposures,
@@ -45,7 +46,7 @@ def test_cutouts_and_binned_copies(tmp_path, model):
     mosaic = small_mosaic(2, 2, **errors)
     refined(mosaic, save_exposures(mosaic, tmp_path), **options).write(tmp_path / "s.fits")
     result, wcs, time = Refinement.read(tmp_path / "s.fits"), mosaic.wcs[1], 60000.3 + 1 / 144
-    cutout, binned = wcs[70:120, 10:50], wcs[::2, ::2]
+    cutout, binned = wcs[70:120, 10:50], halved(wcs)
     images = [
         blank(cutout, (50, 40), **{"MJD-OBS": time}),
         blank(binned, (64, 64), **{"MJD-OBS": time}),
@@ -148,7 +149,7 @@ def test_no_image_is_corrected_twice(result, tmp_path):
 
 def test_a_copy_binned_after_another_refinement_is_refused(result, tmp_path):
     header = fits.getheader(write_images(result, tmp_path / "out")[0])
-    header.update(WCS(header)[::2, ::2].to_header())
+    header.update(halved(WCS(header)).to_header())
     other = refined(MOSAIC, sorted(tmp_path.glob("*.fits")), fit="shift")
     with pytest.warns(NotRefinedWarning, match="binned or resampled"):
         apply_solution(other, binned := fits.PrimaryHDU(np.ones((64, 64)), header))
