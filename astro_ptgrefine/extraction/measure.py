@@ -20,6 +20,7 @@ from .start import first_look, first_scene, without_stars
 
 _USUAL_SKY = 100  # electrons, for a first guess at the gain
 _COMPACT = 2.5  # a FWHM in pixels: a larger source is no cosmic ray
+_SURE_SHAPE = 0.02  # no cosmic ray has the stars' shape to within this, with an error under it
 _VAGUEST = 0.7  # an error, over the source's FWHM, at which its position is of no use
 
 
@@ -90,7 +91,9 @@ def _believable(progress: Progress, threshold: float) -> Listed:
     )
     (major, minor), size = psf.widths, np.exp(sources.shape[:, 0])
     is_hit = np.sqrt(major * minor) * np.exp(estimates.free_shape[:, 0]) < _COMPACT
-    is_hit &= sources.hole == 0
+    # The flanks of a star that has lost a few pixels of its core look too faint for its wings.
+    doubt2 = np.maximum(estimates.shape_variance, estimates.free_shape**2).max(axis=1)
+    is_hit &= (sources.hole == 0) & (doubt2 > _SURE_SHAPE**2)
     is_hit[is_hit] = lack_flanks(field, found.position[is_hit], sources.sky[is_hit, 0], minor)
     keep = ~is_hit & (significance(progress, sources, estimates) >= threshold)
     half = np.array(field.valid.shape[::-1]) / 2

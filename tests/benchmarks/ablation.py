@@ -44,6 +44,9 @@ SWITCHES = {
         ("knots are no PSF", "_SURE_CONTRAST = 25", "_SURE_CONTRAST = 0", "nebula_with_no"),
         ("narrowest wins", "_DISTINCT = 0.15", "_DISTINCT = 9", "large_galaxy or galaxies_that"),
     ],
+    "../extraction/measure.py": [
+        ("sure stars", "_SURE_SHAPE = 0.02", "_SURE_SHAPE = 0", "just_saturate"),
+    ],
     "../extraction/pieces.py": [
         ("pieces", "_REACH = 6", "_REACH = 0", "tails_of_a_coma"),
         ("pieces touch", "step / 2) > _SHARE", "step / 2) > -99", "rings_and_trails"),

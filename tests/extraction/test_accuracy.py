@@ -6,6 +6,7 @@ from astropy.io import fits
 from astropy.nddata import CCDData, VarianceUncertainty
 from scipy import ndimage
 from scipy.spatial import KDTree
+from scipy.special import j1
 
 from astro_ptgrefine import extract_sources
 from tests.extraction.scenes import (
@@ -150,6 +151,18 @@ def test_saturated_stars_are_measured_from_their_wings(known):
     assert np.abs(result.miss[saturated]).max() < 0.02
     assert np.abs(result.score).max() < 4.5
     assert np.sum(~saturated) > 0.95 * np.sum(scene.flux < 250_000)
+
+
+def test_sharp_stars_that_just_saturate_are_no_cosmic_rays():
+    def obstructed_airy(r2, hole=0.33):
+        x = 3.1 * np.sqrt(r2) + 1e-9
+        return (2 * (j1(x) - hole * j1(hole * x)) / (x * (1 - hole**2))) ** 2
+
+    rng, scene = np.random.default_rng(0), star_field(1.4, profile=obstructed_airy, snr=(30, 500))
+    bright = scene.xy[::8]
+    light = draw(len(scene.data), bright, rng.uniform(6e5, 2e6, len(bright)), 1.4, obstructed_airy)
+    table = extract_sources(np.minimum(rng.poisson(scene.light + light), 60_000))
+    assert len(set(compare(table, bright, radius=0.1).star)) == len(bright)
 
 
 @pytest.mark.parametrize("separation", [2, 3, 4, 6])
