@@ -10,7 +10,7 @@ from .core.arrays import Mask, Reference
 from .core.sphere import Array, norm
 from .core.survey import Survey, default_search_radius
 from .core.tasks import run_tasks
-from .core.threads import as_many_as_pay
+from .core.threads import one_thread_if_small
 from .engine.mosaics import batches, split
 from .engine.outcome import FrameOutcome, Outcome, Verdict, is_refined
 from .engine.prepare import canonical
@@ -154,7 +154,7 @@ def _outcomes(
         return []
     work, executor = partial(refine_mosaics, is_hasty=is_hasty), options["executor"]
     shown: dict[str, Any] = {"progress": options["progress"], "label": "Refining"}
-    with as_many_as_pay(max(len(mosaic.detections) for mosaic in mosaics)):
+    with one_thread_if_small(max(len(mosaic.detections) for mosaic in mosaics)):
         done = run_tasks(work, batches(mosaics), executor=executor, **shown)
     return [outcome for batch in done for outcome in batch]
 

@@ -84,7 +84,9 @@ def angle(text: str) -> Any:
 
 
 def angle_or_zero(text: str) -> Any:
-    return 0 * angle("1mas") if text == "0" else angle(text)
+    import astropy.units as u
+
+    return 0 * u.mas if text == "0" else angle(text)
 
 
 def column_mapping(text: str) -> dict[str, str | None]:
@@ -237,7 +239,11 @@ def add_execution_arguments(parser: argparse.ArgumentParser) -> None:
         help="work in N processes (default: as many as the cores and the memory allow)",
     )
     where.add_argument("--scheduler", metavar="ADDRESS", help="work on this Dask cluster")
-    group.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    add_quiet_argument(group)
+
+
+def add_quiet_argument(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 
 _KEYWORDS = (

@@ -35,11 +35,6 @@ def _add_refine(subparsers: Any) -> None:
         "tells what happened to each frame.",
         epilog=arguments.EXIT_STATUSES,
     )
-    _add_refine_arguments(parser)
-    parser.set_defaults(command="refine")
-
-
-def _add_refine_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "images", nargs="+", metavar="IMAGE", help="FITS or ASDF files, with a rough WCS or none"
     )
@@ -95,6 +90,7 @@ def _add_refine_arguments(parser: argparse.ArgumentParser) -> None:
         help="the same for tables beside the images: with .cat, a.fits has a.cat or a.fits.cat",
     )
     arguments.add_execution_arguments(parser)
+    parser.set_defaults(command="refine")
 
 
 def _add_apply(subparsers: Any) -> None:
@@ -115,7 +111,7 @@ def _add_apply(subparsers: Any) -> None:
         help="for each science extension, or for all, the frame whose correction it gets, by its "
         "name or its row in frames.ecsv from 0 (default: that of the same exposure)",
     )
-    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    arguments.add_quiet_argument(parser)
     parser.set_defaults(command="apply")
 
 
@@ -129,7 +125,7 @@ def _add_restore(subparsers: Any) -> None:
     )
     parser.add_argument("images", nargs="+", metavar="IMAGE", help="refined FITS or ASDF files")
     arguments.add_destination_arguments(parser, heads=False)
-    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    arguments.add_quiet_argument(parser)
     parser.set_defaults(command="restore")
 
 

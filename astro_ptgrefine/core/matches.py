@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -58,16 +58,26 @@ class Matches(Rows):
         """The last row of each star."""
         return self.first + self.size - 1
 
-    def in_pieces(self) -> list[tuple[slice, slice, Self]]:
-        """Runs of whole stars, that suit the cache: their rows, their stars, and themselves."""
+    def in_pieces(self) -> list["Piece"]:
+        """Runs of whole stars, with so few rows that their temporary arrays stay in the cache."""
         if len(self) <= 2 * ROWS_IN_CACHE:
-            return [(slice(None), slice(None), self)]
+            return [Piece(slice(None), slice(None), self)]
         edges = np.unique(np.append(self.star[::ROWS_IN_CACHE], self.n_stars))
         ends = np.searchsorted(self.star, edges).tolist()
         return [
-            (slice(a, b), slice(first, stop), type(self)(self.star[a:b] - first, self.source[a:b]))
+            Piece(
+                slice(a, b), slice(first, stop), Matches(self.star[a:b] - first, self.source[a:b])
+            )
             for (a, b), (first, stop) in zip(pairwise(ends), pairwise(edges.tolist()), strict=True)
         ]
+
+
+class Piece(NamedTuple):
+    """Some consecutive stars of a `Matches`."""
+
+    rows: slice  # where they lie in the whole
+    stars: slice
+    matches: Matches  # with the stars numbered from zero
 
 
 @dataclass(frozen=True)

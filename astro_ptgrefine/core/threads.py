@@ -17,7 +17,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _FEWEST_PIECES = 8  # for threads to pay
-_FEW_ROWS = 100_000  # which make fewer pieces than that
+_FEW_ROWS = 100_000  # these make too few pieces for `side_by_side` to use threads
 _MOST_THREADS = 4  # more would only wait for the memory
 # The process that has asked for a number of threads, since its forks inherit this; and the number.
 _asked: ContextVar[tuple[int, int]] = ContextVar("asked", default=(0, 0))
@@ -40,8 +40,8 @@ def at_most(threads: int) -> Iterator[None]:
         _asked.reset(token)
 
 
-def as_many_as_pay(n_rows: int) -> AbstractContextManager[None]:
-    """For work on so many rows. On small matrices, the threads of BLAS only wait for each other."""
+def one_thread_if_small(n_rows: int) -> AbstractContextManager[None]:
+    """With few rows the matrices are small, and the threads of BLAS only wait for each other."""
     return at_most(1) if n_rows < _FEW_ROWS and not is_worker() else nullcontext()
 
 

@@ -46,7 +46,10 @@ class State:
         return replace(self, matches=matches, group_set=group_set, solution=solution, factored=None)
 
     def unsolved(self) -> Self:
-        """Without what the next solve replaces. Two of each are too large for some runs."""
+        """Without the solution and its factor, since two of each are too large for some runs.
+
+        Assign this to the caller's own variable before a solve, or that keeps the old ones alive.
+        """
         return replace(self, solution=None, factored=None)
 
     @property

@@ -26,7 +26,8 @@ _SIZE_RANGE, _MOST_ELLIPTICITY = (np.log(0.4), np.log(6)), np.log(8) / 2
 _SETTLED_CHI2, _SETTLED_CHANGE = 0.2, 2e-3  # a step is small by either
 _OVERLAP = 0.05  # a source with this share of other light must wait for its neighbours to settle
 _NEIGHBOUR_STEPS = 3
-N_ESTIMATES = 13
+_WIDTHS = 3, 1, 3, 3, 1, 1, 1  # of the fields of `Estimates`
+N_ESTIMATES = sum(_WIDTHS)
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Estimates(Rows):
     @classmethod
     def of_table(cls, table: Array) -> Self:
         """From the (n, `N_ESTIMATES`) numbers in order."""
-        return cls(*layouts.columns_of(table, 3, 1, 3, 3, 1, 1, 1))
+        return cls(*layouts.columns_of(table, *_WIDTHS))
 
 
 def solve(
@@ -169,10 +170,8 @@ def fit(
         packed, own = layouts.packed(sources.take(rows)), np.zeros((rows.size, N_ESTIMATES))
         setting = compiled_setting(scene, sources, prior, sky_sigma)
         kernels.call("fit", *setting, packed, rows.size, n_steps, np.zeros(rows.size, bool), own)
-        sources, table[rows] = (
-            sources.with_rows(rows, layouts.unpacked(packed, sources.take(rows))),
-            own,
-        )
+        sources = sources.with_rows(rows, layouts.unpacked(packed, sources.take(rows)))
+        table[rows] = own
     found, active = Estimates.of_table(table), rest
     for number in range(1, n_steps + 1):
         if not active.size:

@@ -155,7 +155,8 @@ def write_outputs(
             writer.written.append(output.path)
             for source, path in output.companions.items():
                 writer.write(source, path, _write_companion, source, edits)
-            writer.stale += [(own[0].name, edits.stale_gwcs)] * bool(edits.stale_gwcs)
+            if edits.stale_gwcs:
+                writer.stale.append((own[0].name, edits.stale_gwcs))
         return writer
 
     # Inputs are replaced in order, so that a run that is stopped can say which ones were.

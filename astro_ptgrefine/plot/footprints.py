@@ -108,8 +108,8 @@ def plot_footprints(
 def _corners(result: Refinement, refined: Mask) -> Array:
     """By the input WCS; or by the new one, for a frame that had none."""
     corners = result._corners.copy()
-    for i in np.flatnonzero(refined) if result._inputs else ():
-        if result._inputs and result._inputs[i] is None:
+    for i, given in enumerate(result._inputs or []):
+        if given is None and refined[i]:
             (left, bottom), (right, top) = (wcs := wrap_wcs(result.wcs[i], "")).extent()
             corners[i] = wcs.to_icrs([left, right, right, left], [bottom, bottom, top, top])
     return corners

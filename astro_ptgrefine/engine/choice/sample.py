@@ -24,14 +24,12 @@ def is_too_large(survey: Survey) -> bool:
 
 def sample_frames(survey: Survey) -> Index:
     """Whole groups that lie together: for each detector, those nearest to one of its frames."""
-    detector, group, centre = (
-        Form.first(survey).detector,
-        survey.options.group,
-        survey.frames.centre,
-    )
+    detector = Form.first(survey).detector
+    group, centre = survey.options.group, survey.frames.centre
     count = np.bincount(detector)
     middle = np.argsort(detector, kind="stable")[np.cumsum(count) - (count + 1) // 2]
     order = np.lexsort((-dot(centre, centre[middle[detector]]), detector))
+    # The detectors take turns to name the group of their nearest frame, then of their next.
     in_turn = group[order[np.argsort(place_in_run(detector[order]), kind="stable")]]
     first_turn = np.sort(np.unique(in_turn, return_index=True)[1])
     return np.flatnonzero(np.isin(group, in_turn[first_turn[:SAMPLE_GROUPS]]))

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...core.arrays import Detections, Index, Mask
 from ...core.ellipses import mean_variance, widened
-from ...core.matches import Matches
+from ...core.matches import Matches, Piece
 from ...core.nonnegative import nonnegative_solution
 from ...core.segments import medians, pieces, total, where_highest
 from ...core.sphere import Array
@@ -252,9 +252,8 @@ def score_and_information(
     coupling = np.broadcast_to(residuals.coupling, chi2.shape)
     by_row = components, chi2, residuals.variance, residuals.freedom, coupling
 
-    def of_part(part: tuple[slice, slice, Matches]) -> tuple[Array, Array]:
-        rows, _, matches = part
-        return _sums_over_stars(matches, *(values[..., rows] for values in by_row))
+    def of_part(part: Piece) -> tuple[Array, Array]:
+        return _sums_over_stars(part.matches, *(values[..., part.rows] for values in by_row))
 
     scores, informations = zip(*side_by_side(of_part, residuals.matches.in_pieces()), strict=True)
     return np.sum(scores, axis=0), np.sum(informations, axis=0)
@@ -268,6 +267,7 @@ def _sums_over_stars(
     freedom: Array,
     coupling: Array,
 ) -> tuple[Array, Array]:
+    """`score_and_information` of some stars, for (k, rows) components. The rest are (rows,)."""
     share = components / variance
     score = np.einsum("in,n->i", share, chi2 - 2 * freedom)
     # The off-diagonal part of P gives the sum of x[a] y[b] over the pairs of a star's rows. One row

@@ -225,15 +225,12 @@ def _gram(a: sparse.bsr_array, b: sparse.bsr_array) -> sparse.bsr_array:
 
 
 def _dense_rows(matrix: sparse.bsr_array, first: int) -> Array:
-    """A batch of its block rows, from this one."""
+    """(rows, columns): up to `_STARS_AT_ONCE` of its block rows, from this one."""
     ends, (height, width) = matrix.indptr[first : first + _STARS_AT_ONCE + 1], matrix.blocksize
-    dense, own = (
-        np.zeros((ends.size - 1, height, matrix.shape[1] // width, width)),
-        slice(*ends[[0, -1]]),
-    )
-    dense[np.repeat(np.arange(len(dense)), np.diff(ends)), :, matrix.indices[own]] = matrix.data[
-        own
-    ]
+    blocks = slice(ends[0], ends[-1])
+    block_row = np.repeat(np.arange(ends.size - 1), np.diff(ends))
+    dense = np.zeros((ends.size - 1, height, matrix.shape[1] // width, width))
+    dense[block_row, :, matrix.indices[blocks]] = matrix.data[blocks]
     return dense.reshape(-1, matrix.shape[1])
 
 

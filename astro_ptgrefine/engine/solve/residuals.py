@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core.arrays import Index
 from ...core.ellipses import mean_variance
-from ...core.matches import Matches
+from ...core.matches import Matches, Piece
 from ...core.segments import pieces, total
 from ...core.sphere import Array, dot, east_north
 from ...core.threads import side_by_side
@@ -95,11 +95,10 @@ def _weigh(matches: Matches, measured: Array, ellipse: Array) -> tuple[Array, ..
     shapes = rows, (3, rows), (3, stars), (2, stars), (2, rows), (2, rows), rows, rows
     fields = tuple(np.empty(shape) for shape in shapes)
 
-    def fill(part: tuple[slice, slice, Matches]) -> None:
-        own_rows, own_stars, own = part
-        found = _weigh_at_once(own, measured[:, own_rows], ellipse[own_rows])
+    def fill(part: Piece) -> None:
+        found = _weigh_at_once(part.matches, measured[:, part.rows], ellipse[part.rows])
         for whole, values in zip(fields, found, strict=True):
-            whole[..., own_rows if whole.shape[-1] == rows else own_stars] = values
+            whole[..., part.rows if whole.shape[-1] == rows else part.stars] = values
 
     list(side_by_side(fill, parts))
     return fields

@@ -1,4 +1,4 @@
-/* The pixels of one source at a time: twins of scene.py, and of `fitting.linearise`. */
+/* The pixels of one source at a time: twins of scene.py, and of `equations.linearise`. */
 
 #include "common.h"
 
@@ -35,7 +35,7 @@ typedef struct {
     double position[2], height, shape[3], sky[3], tint[3], hole, clutter, radius;
 } Source;
 
-/* The planes of a disc. Those up to the last column are the fields of `fitting.Equations`. */
+/* The planes of a disc. Those up to the last column are the fields of `equations.Equations`. */
 enum {
     X,
     Y,
@@ -232,7 +232,7 @@ static void gather(Disc *disc, const Scene *scene)
     }
 }
 
-/* Twin of `fitting.linearise`, for a source on no nebula. Returns the number of unknowns. */
+/* Twin of `equations.linearise`, for a source on no nebula. Returns the number of unknowns. */
 static int linearise(Disc *disc, const Scene *scene, const Source *source)
 {
     place(disc, scene, source);

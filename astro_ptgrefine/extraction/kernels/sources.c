@@ -255,7 +255,7 @@ KERNEL void draw(const Scene *scene, const Source *sources, Index n, double sign
     }
 }
 
-/* Twin of `fitting.linearise`. `out` is (planes, sources, pixels), up to the last column. */
+/* Twin of `equations.linearise`. `out` is (planes, sources, pixels), up to the last column. */
 KERNEL void equations(const Scene *scene, const Source *sources, Index n, float *out)
 {
     Disc disc = {.radius = -1};
