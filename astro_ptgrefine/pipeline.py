@@ -11,10 +11,10 @@ from .core.sphere import Array, norm
 from .core.survey import Survey, default_search_radius
 from .core.tasks import run_tasks
 from .core.threads import one_thread_if_small
+from .engine.driver import refine_mosaics
 from .engine.mosaics import batches, split
-from .engine.outcome import FrameOutcome, Outcome, Verdict, is_refined
+from .engine.outcome import FrameOutcome, Outcome, StatusCode, is_refined
 from .engine.prepare import canonical
-from .engine.refinement import refine_mosaics
 from .exceptions import PtgrefineWarning
 from .inputs.frames import Observations
 from .inputs.keywords import RefineOptions
@@ -25,7 +25,7 @@ from .inputs.solved import SolvedWCS
 from .reference import fetch_over, names_a_catalog
 from .report import tables, warn
 from .report.corrected import corrected_wcs
-from .report.status import Story
+from .report.status import StatusContext
 from .reseating import Reseated, nominal_frames, reseat, with_new_starts
 from .result import Refinement
 from .reuse.joining import about_anchors
@@ -66,20 +66,24 @@ def run(
 
     survey, mosaics, outcomes, seated = _solved(observations, reference, options, given, is_guessed)
     outcomes, found, wcs, held_back = _as_carried(seated.observations, mosaics, outcomes, options)
-    for i, find in seated.finds.items():  # their sources were taken out
-        if not find.is_allowed and found.verdict[i] == Verdict.NO_SOURCES:
-            found.verdict[i] = Verdict.NO_MATCH
-    for i in np.flatnonzero(seated.moved & ~is_refined(found.verdict)).tolist():
+    for i, placement in seated.placements.items():  # their sources were taken out
+        if not placement.is_allowed and found.status_code[i] == StatusCode.NO_SOURCES:
+            found.status_code[i] = StatusCode.NO_MATCH
+    for i in np.flatnonzero(seated.moved & ~is_refined(found.status_code)).tolist():
         wcs[i] = observations.wcs[i].copy()
     is_nominal = nominal_frames(found, is_guessed)
-    for i in np.flatnonzero(is_guessed & is_refined(found.verdict)).tolist():
+    for i in np.flatnonzero(is_guessed & is_refined(found.status_code)).tolist():
         wcs[i].wcs.name = NOMINAL if is_nominal[i] else ""
 
     diagnoses = {index: one for outcome in outcomes for index, one in outcome.diagnoses.items()}
-    story = Story(
-        diagnoses, seated.finds, is_guessed, is_nominal, norm(observations.frames.jacobian[:, 1])
+    context = StatusContext(
+        diagnoses,
+        seated.placements,
+        is_guessed,
+        is_nominal,
+        norm(observations.frames.jacobian[:, 1]),
     )
-    frames = tables.frame_table(observations.frames, found, story, settings)
+    frames = tables.frame_table(observations.frames, found, context, settings)
     matches = tables.match_table(outcomes)
     result = Refinement(
         wcs,
@@ -96,7 +100,7 @@ def run(
         observations.of_rows("pixel", matches["frame"], matches["row"]),
         converged=bool(found.converged.all()),
         _match_flux=observations.of_rows("flux", matches["frame"], matches["row"]),
-        _verdicts=found.verdict,
+        _status_codes=found.status_code,
         _inputs=[None if is_guessed[i] else w.original for i, w in enumerate(observations.wcs)],
     )
     return _leading_to_its_errors(result, observations.frames.epoch), [
@@ -124,10 +128,10 @@ def _solved(
         observations, Reference.empty() if is_blind and catalog else reference, options
     )
     mosaics = [] if is_blind else split(survey)
-    outcomes = _outcomes(mosaics, options, is_hasty=True)
+    outcomes = _outcomes(mosaics, options, may_exit_early=True)
     found = tables.all_frames(is_guessed.size, outcomes)
     if is_blind:
-        found.verdict[survey.options.index] = Verdict.NO_MATCH
+        found.status_code[survey.options.index] = StatusCode.NO_MATCH
 
     seated = reseat(observations, survey, found, outcomes, catalog, given or options)
     has_changed = seated.moved.any() or is_blind
@@ -148,11 +152,11 @@ def _survey(
 
 
 def _outcomes(
-    mosaics: list[Survey], options: RefineOptions, *, is_hasty: bool = False
+    mosaics: list[Survey], options: RefineOptions, *, may_exit_early: bool = False
 ) -> list[Outcome]:
     if not mosaics:
         return []
-    work, executor = partial(refine_mosaics, is_hasty=is_hasty), options["executor"]
+    work, executor = partial(refine_mosaics, may_exit_early=may_exit_early), options["executor"]
     shown: dict[str, Any] = {"progress": options["progress"], "label": "Refining"}
     with one_thread_if_small(max(len(mosaic.detections) for mosaic in mosaics)):
         done = run_tasks(work, batches(mosaics), executor=executor, **shown)
@@ -195,7 +199,7 @@ def _as_carried(
             if mosaic.settings.chooses_model and failed[mosaic.options.index].any()
         }
         if not plainer:
-            found.verdict[failed] = Verdict.INEXPRESSIBLE
+            found.status_code[failed] = StatusCode.INEXPRESSIBLE
             return outcomes, found, wcs, held_back
         held_back |= failed
         for i, outcome in zip(plainer, _outcomes(list(plainer.values()), options), strict=True):

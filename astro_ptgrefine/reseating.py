@@ -7,11 +7,11 @@ import numpy as np
 
 from .core.arrays import Mask, Reference
 from .core.survey import TERMS, Survey
-from .engine.lost.chart import REACH
-from .engine.lost.finds import Find, Limits, lost_frames
-from .engine.lost.rescue import rescue
-from .engine.outcome import FrameOutcome, Outcome, Verdict, is_refined
+from .engine.outcome import FrameOutcome, Outcome, StatusCode, is_refined
 from .engine.problem import twist_range
+from .engine.search.placements import Limits, Placement, lost_frames
+from .engine.search.quad_index import REACH
+from .engine.search.wide import place_lost_frames
 from .exceptions import ReferenceServiceError
 from .inputs.frames import Observations, with_other_wcs
 from .inputs.keywords import RefineOptions
@@ -30,7 +30,7 @@ _BRIGHT_STARS = 240
 class Reseated(NamedTuple):
     observations: Observations  # with the new WCS
     moved: Mask  # (frames,): those that have one, or have been taken out
-    finds: dict[int, Find]  # by frame, also those that the user's limits do not allow
+    placements: dict[int, Placement]  # by frame, also those that the user's limits do not allow
 
 
 def reseat(
@@ -49,23 +49,34 @@ def reseat(
     bright = survey.reference
     if catalog is not None and (survey.settings.search_radius is None or not len(bright)):
         bright = _bright_stars(survey, is_lost, catalog)
-    finds = rescue(survey, found, outcomes, bright, _limits(survey, given, moved.size))
-    by_frame, adapters = {i: find for find in finds for i in find.frames.tolist()}, {}
-    for i, find in by_frame.items():
-        if find.is_allowed:
+    placements = place_lost_frames(
+        survey, found, outcomes, bright, _limits(survey, given, moved.size)
+    )
+    by_frame, adapters = (
+        {i: placement for placement in placements for i in placement.frames.tolist()},
+        {},
+    )
+    for i, placement in by_frame.items():
+        if placement.is_allowed:
             old, (x, y) = observations.wcs[i], pixel_grid(observations.frames.bounds[i], _GRID)
             vector = old.sky.to_icrs(old.to_own(x, y))
-            is_turn = find.seat.scale[0] == 1 and not find.seat.is_mirrored[0]
+            is_turn = placement.transform.scale[0] == 1 and not placement.transform.is_mirrored[0]
             try:
                 if is_turn:
-                    new = old.rotated(old.own_rotation(find.seat.axes[0].T @ find.old_axes))
+                    new = old.rotated(
+                        old.own_rotation(placement.transform.axes[0].T @ placement.old_axes)
+                    )
                 else:
-                    new = old.reshaped(x, y, find.place(vector))
+                    new = old.reshaped(x, y, placement.place(vector))
                 adapters[i], moved[i] = wrap_wcs(new, old.name), True
             except ValueError:
-                by_frame[i] = find._replace(barred_by=["its kind of WCS"])
+                by_frame[i] = placement._replace(barred_by=["its kind of WCS"])
     # One that belongs where the user does not let it go must not stay where it locked by chance.
-    barred = [i for i, find in by_frame.items() if find.barred_by and is_refined(found.verdict[i])]
+    barred = [
+        i
+        for i, placement in by_frame.items()
+        if placement.barred_by and is_refined(found.status_code[i])
+    ]
     if barred:
         seen, moved[barred] = observations.detections, True
         seen = replace(seen, usable=seen.usable & ~np.isin(seen.frame, barred))
@@ -112,5 +123,5 @@ def with_new_starts(survey: Survey, moved: Mask) -> Survey:
 
 def nominal_frames(found: FrameOutcome, is_guessed: Mask) -> Mask:
     """Those that are aligned only to frames that had no WCS of their own either."""
-    floats = is_refined(found.verdict) & (found.verdict != Verdict.TIED)
+    floats = is_refined(found.status_code) & (found.status_code != StatusCode.TIED)
     return floats & ~np.isin(found.mosaic, found.mosaic[floats & ~is_guessed])

@@ -59,7 +59,7 @@ class Refinement:
     converged: bool = field(default=True, kw_only=True)
     _tables: list[Any] = field(default_factory=list, kw_only=True)  # the sources of the images
     _match_flux: Any = field(default=None, kw_only=True)  # NaN for reference stars; not saved
-    _verdicts: Index | None = field(default=None, kw_only=True)
+    _status_codes: Index | None = field(default=None, kw_only=True)
     _inputs: list[Any] | None = field(default=None, kw_only=True)  # the WCS that were given
     _starts: list[Any] | None = field(default=None, kw_only=True)  # from a file: see reuse/starts
     _rows: QTable = field(init=False)  # `frames` in input order, whatever the user does to that

@@ -81,7 +81,7 @@ class Piece(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Links(Rows):
+class MatchedPairs(Rows):
     """Pairs of sources that a lock takes for the same star. ``first`` is always a detection."""
 
     first: Index

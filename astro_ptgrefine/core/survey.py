@@ -17,8 +17,8 @@ TERMS = {"shift": 2, "rigid": 3, "similarity": 4, "affine": 6}
 TWIST, SCALE = 2, 3
 # The parts of a detector's polynomial, with the order of each. The first two are its place in its
 # camera.
-PARTS = {"shift": 0, "twist": 1, "scale": 1, "skew": 1, "2": 2, "3": 3, "4": 4, "5": 5}
-PART_ORDER = np.array(list(PARTS.values()))
+DISTORTION_BLOCKS = {"shift": 0, "twist": 1, "scale": 1, "skew": 1, "2": 2, "3": 3, "4": 4, "5": 5}
+BLOCK_ORDER = np.array(list(DISTORTION_BLOCKS.values()))
 HIGHEST_DEGREE = 5
 
 _SEARCH_SHARE = 0.37  # of a frame's side: a quarter along both axes at once, and a little more
@@ -55,7 +55,7 @@ class FrameOptions(Rows):
     most_degree: Index  # of a polynomial that may be chosen for it; -1 for none at all
     # (n, parts): the prior sigma in pixels of its detector's coefficients, zero for the parts that
     # are left out. NaN unless the polynomial was chosen from the data.
-    part_width: Array
+    block_sigma: Array
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Survey:
 
     @property
     def has_chosen_polynomial(self) -> bool:
-        return bool(np.isfinite(self.options.part_width[:1]).any())
+        return bool(np.isfinite(self.options.block_sigma[:1]).any())
 
     def group_maximum(self, values: Array) -> Array:
         """The largest known value among each group's frames, or NaN."""

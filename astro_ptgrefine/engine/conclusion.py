@@ -8,15 +8,15 @@ from ..core.arrays import Index, Mask
 from ..core.segments import highest, renumbered, total, where_highest
 from ..core.sphere import Array, normalized
 from ..core.survey import TERMS, Survey
-from .audit.belief import Audit
 from .mosaics import touching
-from .outcome import Diagnosis, FrameOutcome, MatchOutcome, Outcome, Verdict, is_refined
+from .outcome import Diagnosis, FrameOutcome, MatchOutcome, Outcome, StatusCode, is_refined
 from .problem import Problem
 from .solve.allowance import allowance_for
-from .solve.patterns import Pattern, find_pattern
+from .solve.patterns import ResidualPattern, find_pattern
 from .solve.steps import residuals_of
 from .solve.uncertainty import distortion_error, frame_covariance
 from .state import State
+from .verify.verification import Verification
 
 _STARS_NEEDED = {"shift": 0, "rigid": 2, "similarity": 3, "affine": 4}
 _THINNEST = 0.03  # of a frame: stars in a narrower band say nothing about skew
@@ -30,22 +30,22 @@ class UnconstrainedError(ValueError):
 def conclude(
     problem: Problem,
     state: State,
-    verdict: Index,
+    status_code: Index,
     anchor: Index | None,
-    audit: Audit,
+    verify: Verification,
     diagnoses: dict[int, Diagnosis],
 ) -> Outcome:
     """``verdict`` and ``anchor`` are (groups,)."""
     survey, model, solution = problem.survey, state.model, state.solution
     settings, group = survey.settings, survey.options.group
-    refined, is_anchor = is_refined(verdict)[group], (verdict == Verdict.ANCHOR)[group]
-    frames = FrameOutcome.left_alone(survey.options.index, Verdict.NO_MATCH)
-    frames = replace(frames, verdict=verdict[group], n_sources=survey.counts)
+    refined, is_anchor = is_refined(status_code)[group], (status_code == StatusCode.ANCHOR)[group]
+    frames = FrameOutcome.left_alone(survey.options.index, StatusCode.NO_MATCH)
+    frames = replace(frames, status_code=status_code[group], n_sources=survey.counts)
     frames = replace(frames, error_scale=state.noise.error_scale())
     if solution is None or not refined.any():
         return Outcome(frames, diagnoses)
 
-    pattern = Pattern(*np.zeros((2, group.size)))
+    pattern = ResidualPattern(*np.zeros((2, group.size)))
     if settings.robust and not state.noise.is_as_given:
         pattern = find_pattern(survey.frames, survey.detections, solution.residuals)
     free_anchor = None if state.priors.held.any() else anchor
@@ -54,7 +54,7 @@ def conclude(
     variance = np.maximum(np.einsum("fii->fi", covariance.blocks), 0)
     parts = frames.parts
     if model.distortion:
-        parts = (model.distortion.width > 0)[model.distortion.detector] & refined[:, None]
+        parts = (model.distortion.sigma > 0)[model.distortion.detector] & refined[:, None]
         if not survey.has_chosen_polynomial:
             _check_distortion(problem, state, refined)
     variance[is_anchor & ~parts.any(axis=1)] = 0
@@ -63,7 +63,7 @@ def conclude(
     rows = is_kept[state.matches.star]
     matches = _matches(problem, state).take(rows)
     freedom = round(2 * solution.residuals.freedom[rows].sum())
-    thin = audit.thin_part[group]
+    thin = verify.weak_part[group]
     above = survey.frames.bounds.mean(axis=1) + np.array([0, 1])
     above_vector = normalized(survey.frames.centre + survey.frames.jacobian[:, 1])
     frames = replace(
@@ -77,8 +77,8 @@ def conclude(
         n_terms=_supported_terms(problem, state)[group],
         parts=parts,
         pattern=np.sqrt(np.column_stack(pattern)) * refined[:, None],
-        misses_reference=audit.misses_reference[group] & refined,
-        thin_part=np.where(refined & (thin >= 0), _lowest_index(survey, thin + 1), -1),
+        misses_reference=verify.misses_reference[group] & refined,
+        weak_part=np.where(refined & (thin >= 0), _lowest_index(survey, thin + 1), -1),
         converged=state.converged | ~refined,
     )
     return Outcome(
@@ -86,17 +86,17 @@ def conclude(
         diagnoses,
         matches,
         float(solution.residuals.chi2[rows].sum()),
-        max(freedom - _n_unknowns(problem, state, verdict), 0),
+        max(freedom - _n_unknowns(problem, state, status_code), 0),
         covariance,
         model if settings.n_terms > TERMS["rigid"] or model.distortion else None,
     )
 
 
-def _n_unknowns(problem: Problem, state: State, verdict: Index) -> int:
+def _n_unknowns(problem: Problem, state: State, status_code: Index) -> int:
     """Of the refined groups. Under learned priors, a term counts as far as its stars fix it."""
     assert state.solution
-    settings, refined = problem.survey.settings, is_refined(verdict)
-    n_terms = settings.n_terms * int((refined & (verdict != Verdict.ANCHOR)).sum())
+    settings, refined = problem.survey.settings, is_refined(status_code)
+    n_terms = settings.n_terms * int((refined & (status_code != StatusCode.ANCHOR)).sum())
     if settings.robust and not state.priors.is_given.any():
         n_terms = round(state.solution.fitted_terms[refined].sum())
     return n_terms + state.model.n_free_coefficients
@@ -159,7 +159,7 @@ def _with_match_statistics(
 def _mosaic_labels(problem: Problem, state: State) -> Index:
     """(frames,): the lowest index among the frames that are in each one's set, and touch it."""
     survey = problem.survey
-    label = state.group_set[survey.options.group]
+    label = state.component[survey.options.group]
     if survey.settings.distortion is not None:  # which brings distant fields into one solution
         label = np.unique(label * label.size + touching(survey), return_inverse=True)[1]
     return _lowest_index(survey, label)

@@ -8,12 +8,12 @@ import numpy as np
 
 from ..core.arrays import Index, Mask, Rows
 from ..core.sphere import Array, dot
-from ..core.survey import PART_ORDER, PARTS, TERMS
+from ..core.survey import BLOCK_ORDER, DISTORTION_BLOCKS, TERMS
 from .solve.model import Model
 from .solve.uncertainty import Covariance
 
 
-class Verdict(IntEnum):
+class StatusCode(IntEnum):
     """docs/status.rst explains each to the user."""
 
     # Refined:
@@ -35,8 +35,8 @@ class Verdict(IntEnum):
     FAILED = auto()  # the arithmetic of its mosaic
 
 
-def is_refined(verdict: Index) -> Mask:
-    return verdict <= Verdict.ANCHOR
+def is_refined(status_code: Index) -> Mask:
+    return status_code <= StatusCode.ANCHOR
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Diagnosis:
 @dataclass(frozen=True)
 class FrameOutcome(Rows):
     index: Index  # in the user's list
-    verdict: Index
+    status_code: Index
     mosaic: Index  # the lowest index among the frames that touch and are in its set
     rotation: Array  # (n, 3, 3)
     centre: Array  # (n, 3)
@@ -72,13 +72,13 @@ class FrameOutcome(Rows):
     error_scale: Array
     pattern: Array  # (n, 2): the rms of the residual pattern, and of its curved part
     misses_reference: Mask  # it is tied through other frames, though it has reference stars
-    thin_part: Index  # the lowest index in its part, if only thin bonds hold that; else -1
+    weak_part: Index  # the lowest index in its part, if only thin bonds hold that; else -1
     converged: Mask
 
     @property
     def degree(self) -> Index:
         """Of each frame's correction: 0 for a rotation alone, and 1 for any other linear map."""
-        of_detector = (self.parts * np.maximum(PART_ORDER, 1)).max(axis=1)
+        of_detector = (self.parts * np.maximum(BLOCK_ORDER, 1)).max(axis=1)
         return np.maximum(of_detector, self.n_fitted > TERMS["rigid"])
 
     @property
@@ -91,18 +91,18 @@ class FrameOutcome(Rows):
     @property
     def moves(self) -> Mask:
         """An anchor keeps its WCS, unless its detector has a polynomial."""
-        return is_refined(self.verdict) & (
-            (self.verdict != Verdict.ANCHOR) | self.parts.any(axis=1)
+        return is_refined(self.status_code) & (
+            (self.status_code != StatusCode.ANCHOR) | self.parts.any(axis=1)
         )
 
     @classmethod
-    def left_alone(cls, index: Index, verdict: Verdict) -> Self:
+    def left_alone(cls, index: Index, status_code: StatusCode) -> Self:
         def unknown(*shape: int) -> Array:
             return np.full((index.size, *shape), np.nan)
 
         return cls(
             index=index,
-            verdict=np.full(index.size, verdict),
+            status_code=np.full(index.size, status_code),
             mosaic=index.copy(),
             rotation=unknown(3, 3),
             centre=unknown(3),
@@ -110,7 +110,7 @@ class FrameOutcome(Rows):
             variance=unknown(3),
             n_fitted=np.zeros_like(index),
             n_terms=np.zeros_like(index),
-            parts=np.zeros((index.size, len(PARTS)), bool),
+            parts=np.zeros((index.size, len(DISTORTION_BLOCKS)), bool),
             n_sources=np.zeros_like(index),
             n_relative=np.zeros_like(index),
             n_absolute=np.zeros_like(index),
@@ -119,7 +119,7 @@ class FrameOutcome(Rows):
             error_scale=unknown(),
             pattern=np.zeros((index.size, 2)),
             misses_reference=np.zeros(index.size, bool),
-            thin_part=np.full(index.size, -1),
+            weak_part=np.full(index.size, -1),
             converged=np.ones(index.size, bool),
         )
 

@@ -11,7 +11,7 @@ from ..core.pairs import quick_tree
 from ..core.segments import scrambled
 from ..core.sphere import Array
 from ..core.survey import TWIST, Survey
-from .fixed_pattern import FixedPattern, find_fixed_pattern, has_whole_pixels
+from .hot_pixels import HotPixelCandidates, find_hot_pixel_candidates, has_whole_pixels
 from .motions import Motions, motions_of
 from .prepare import brightness_rank
 
@@ -112,5 +112,5 @@ class Problem:
         return has_whole_pixels(self.survey) * frames.pixel_scale**2 / 12
 
     @cached_property
-    def fixed_pattern(self) -> FixedPattern:
-        return find_fixed_pattern(self.survey)
+    def hot_pixel_candidates(self) -> HotPixelCandidates:
+        return find_hot_pixel_candidates(self.survey)

@@ -27,8 +27,8 @@ class State:
     priors: Priors
     noise: Noise
     matches: Matches
-    group_set: Index  # (groups,): the set that the matches put each group in
-    exposed: Mask  # (detections,): known to be fixed on the detector, and so no stars
+    component: Index  # (groups,): the set that the matches put each group in
+    is_hot_pixel: Mask  # (detections,): known to be fixed on the detector, and so no stars
     populations: Populations | None = None  # only where the stars are let move
     solution: Solution | None = None  # the last one, from before any change of matches or priors
     factored: Factored | None = None  # its matrix, kept only until the matches change
@@ -41,9 +41,9 @@ class State:
         return replace(self, model=model, vectors=vectors)
 
     def with_matches(self, problem: Problem, matches: Matches) -> Self:
-        group_set = _label_sets(problem, matches)
+        component = _label_components(problem, matches)
         solution = self.solution if len(matches) else None
-        return replace(self, matches=matches, group_set=group_set, solution=solution, factored=None)
+        return replace(self, matches=matches, component=component, solution=solution, factored=None)
 
     def unsolved(self) -> Self:
         """Without the solution and its factor, since two of each are too large for some runs.
@@ -53,14 +53,14 @@ class State:
         return replace(self, solution=None, factored=None)
 
     @property
-    def is_locked(self) -> Mask:
+    def is_connected(self) -> Mask:
         """(groups,): whether each shares stars with the reference or with another group."""
-        return (np.bincount(self.group_set)[self.group_set] > 1) | (self.group_set == TIED)
+        return (np.bincount(self.component)[self.component] > 1) | (self.component == TIED)
 
     @property
     def is_tied(self) -> bool:
         """Whether any group is tied to the reference."""
-        return bool((self.group_set == TIED).any())
+        return bool((self.component == TIED).any())
 
     @property
     def is_matched(self) -> Mask:
@@ -68,9 +68,9 @@ class State:
         return np.bincount(self.matches.source, minlength=len(self.vectors)) > 0
 
     @property
-    def n_loose_sets(self) -> int:
+    def n_loose_components(self) -> int:
         """The sets that are not tied to the reference, counting single groups."""
-        return int(self.group_set.max())
+        return int(self.component.max())
 
     def matching_variance(self, problem: Problem) -> Array:
         """(sources,): the variance along the worst axis, with all that can part two sources."""
@@ -99,7 +99,7 @@ def initial_state(problem: Problem, start: Model | None = None) -> State:
     return state.with_model(problem, state.model.starting_from(start)) if start else state
 
 
-def _label_sets(problem: Problem, matches: Matches) -> Index:
+def _label_components(problem: Problem, matches: Matches) -> Index:
     """The connected components of the graph whose edges are shared stars."""
     n_nodes = problem.survey.n_groups + 1
     node = (problem.source_group[matches.source] + 1) % n_nodes  # the reference comes first

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.outcome import Verdict
+from ..engine.outcome import StatusCode
 from ..exceptions import PtgrefineWarning
 from ..inputs.frames import Observations
 from ..inputs.keywords import RefineOptions
@@ -14,7 +14,7 @@ from ..result import Refinement
 from .phases import without_phase_errors
 from .sources import FrameSources, Task, extract_all, observe
 
-FOR_WANT_OF_STARS = [Verdict.NO_SOURCES, Verdict.NO_MATCH, Verdict.MISSES_REFERENCE]
+FOR_WANT_OF_STARS = [StatusCode.NO_SOURCES, StatusCode.NO_MATCH, StatusCode.MISSES_REFERENCE]
 
 # Noise passes this threshold about once in 100 x 100 pixels, which does not yet hinder a lock.
 _DEEP_THRESHOLD = 3.5
@@ -66,8 +66,8 @@ def _searched_deeper(
 ) -> FrameSources | None:
     """None if no frame gains any. One with no PSF of its own borrows the width of its fellows."""
     sources, usual = run.sources, usual_widths(run, frames)
-    assert run.result._verdicts is not None
-    failed = np.isin(run.result._verdicts, FOR_WANT_OF_STARS)
+    assert run.result._status_codes is not None
+    failed = np.isin(run.result._status_codes, FOR_WANT_OF_STARS)
     tasks: dict[int, Task] = {}
     for i, found in sources.extracted.items():
         if failed[i] and len(found.sources) < _FEW_SOURCES:

@@ -63,9 +63,9 @@ def _width_statuses(run: Run, frames: list[ImageFrame]) -> dict[int, str]:
     A width that the user gave is checked against the one that the frame itself suggests. A measured
     one is checked against those of the refined frames from the same detector.
     """
-    assert run.result._verdicts is not None
+    assert run.result._status_codes is not None
     fwhm, usual, statuses = run.sources.fwhm, usual_widths(run, frames), {}
-    failed = np.isin(run.result._verdicts, FOR_WANT_OF_STARS)
+    failed = np.isin(run.result._status_codes, FOR_WANT_OF_STARS)
     for i, found in run.sources.extracted.items():
         if not failed[i]:
             continue

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.arrays import Reference
 from ..core.sphere import Array
-from ..core.survey import HIGHEST_DEGREE, PARTS, TERMS, FrameOptions, Settings, Survey
+from ..core.survey import DISTORTION_BLOCKS, HIGHEST_DEGREE, TERMS, FrameOptions, Settings, Survey
 from ..wcs.marks import mark_on
 from .detectors import guess_detectors
 from .frames import Observations
@@ -77,7 +77,7 @@ def make_survey(
     if options["matches"] is not None:
         matches = read_matches(options["matches"], detections, n, reference)
     observer = read_observers(options["observer"], observations)
-    prior, not_chosen = read_prior(options, n), np.full((n, len(PARTS)), np.nan)
+    prior, not_chosen = read_prior(options, n), np.full((n, len(DISTORTION_BLOCKS)), np.nan)
     # A frame that is held fixed gets no polynomial that the user did not ask for.
     most_degree = np.where(np.isin(group, group[is_anchor]), -1, HIGHEST_DEGREE)
     is_guessed = np.array([bool(mark_on(adapter.original)) for adapter in observations.wcs])

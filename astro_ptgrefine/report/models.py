@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..core.survey import PART_ORDER, PARTS, TERMS, Settings
+from ..core.survey import BLOCK_ORDER, DISTORTION_BLOCKS, TERMS, Settings
 from ..engine.outcome import FrameOutcome
 
 FIT_NAMES = {n_terms: name for name, n_terms in TERMS.items()}
 
-_SCALE, _SKEW = (list(PARTS).index(name) for name in ("scale", "skew"))
+_SCALE, _SKEW = (list(DISTORTION_BLOCKS).index(name) for name in ("scale", "skew"))
 
 
 def fit_names(found: FrameOutcome, settings: Settings) -> list[str]:
@@ -21,13 +21,13 @@ def fit_names(found: FrameOutcome, settings: Settings) -> list[str]:
 
 def model_names(found: FrameOutcome) -> list[str]:
     """Such as "affine + chip place + distortion 3"."""
-    bits = found.parts @ 2 ** np.arange(len(PARTS))
+    bits = found.parts @ 2 ** np.arange(len(DISTORTION_BLOCKS))
     _, first, kind = np.unique(
         bits * (max(FIT_NAMES) + 1) + found.n_fitted, return_index=True, return_inverse=True
     )
     names = []
     for n_terms, parts in zip(found.n_fitted[first], found.parts[first], strict=True):
-        degree = PART_ORDER[parts].max(initial=0)
+        degree = BLOCK_ORDER[parts].max(initial=0)
         words = {
             FIT_NAMES.get(n_terms, ""): True,
             "shared scale": parts[_SCALE] and n_terms < TERMS["similarity"],

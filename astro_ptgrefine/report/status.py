@@ -7,10 +7,9 @@ import numpy as np
 from ..core.arrays import Mask
 from ..core.sphere import Array, norm
 from ..core.survey import TERMS, Settings
-from ..engine.lost.finds import REFERENCE, SAME_SCALE, Find
-from ..engine.lost.seats import Misplacement
-from ..engine.outcome import Diagnosis, FrameOutcome, Verdict, is_refined
+from ..engine.outcome import Diagnosis, FrameOutcome, StatusCode, is_refined
 from ..engine.problem import DEFAULT_TWIST_RANGE
+from ..engine.search.placements import REFERENCE, SAME_SCALE, Misplacement, Placement
 from .models import FIT_NAMES
 from .numbers import angle, counted, degrees, plain
 
@@ -20,76 +19,85 @@ _MARGIN = 1.3  # on a measured offset, for the search radius that is advised
 _TWIST_SIGMAS = 3  # twists are searched to four times twist_sigma, so this leaves a margin
 
 _PLAIN_REASONS = {
-    Verdict.NOWHERE: "its WCS puts its centre off the sky; check the WCS and its pixel_shape",
-    Verdict.NO_SOURCES: "no usable sources",
-    Verdict.ONE_GROUP: (
+    StatusCode.NOWHERE: "its WCS puts its centre off the sky; check the WCS and its pixel_shape",
+    StatusCode.NO_SOURCES: "no usable sources",
+    StatusCode.ONE_GROUP: (
         "nothing to match: it overlaps only frames of its own group, which move as one; give each "
         "a label of its own in groups"
     ),
-    Verdict.NO_GIVEN_MATCH: "the matches table gives it no consistent matches",
-    Verdict.INEXPRESSIBLE: "its kind of WCS cannot express the correction; try fit='rigid'",
+    StatusCode.NO_GIVEN_MATCH: "the matches table gives it no consistent matches",
+    StatusCode.INEXPRESSIBLE: "its kind of WCS cannot express the correction; try fit='rigid'",
 }
 # What went wrong, and the remedy where nothing more was measured.
 _FAILURES = {
-    Verdict.NO_OVERLAP: (
+    StatusCode.NO_OVERLAP: (
         "nothing to match: it overlaps no other frame or reference star",
         "give a reference that covers it, or check its position",
     ),
-    Verdict.NO_MATCH: (
+    StatusCode.NO_MATCH: (
         "no match beyond chance within {radius} and {twist} of twist",
         "no turn, mirror or scale gives one either, so check that it shows this field and that "
         "its {sources} are stars",
     ),
-    Verdict.MISSES_REFERENCE: (
+    StatusCode.MISSES_REFERENCE: (
         "matches other frames but not the reference stars that lie on it",
         "check that its sources are stars, and use another reference if these are too bright or "
         "too faint for it",
     ),
-    Verdict.CONFLICTS: (
+    StatusCode.CONFLICTS: (
         "its set of frames lies on another and shares no stars with it, so both cannot be right",
         "check that they show the same field, or give a reference",
     ),
 }
 
 
-class Story(NamedTuple):
+class StatusContext(NamedTuple):
     """What else is known of the frames, by their places in the input."""
 
     diagnoses: dict[int, Diagnosis]
-    finds: dict[int, Find]  # of the search for lost frames
+    placements: dict[int, Placement]  # of the search for lost frames
     is_guessed: Mask
     is_nominal: Mask
     pixel_height: Array  # by the input WCS
 
 
-def statuses(frames: FrameOutcome, story: Story, settings: Settings) -> list[str]:
+def statuses(frames: FrameOutcome, context: StatusContext, settings: Settings) -> list[str]:
     """``frames`` are in input order."""
     words = ["ok"] * len(frames)
-    for i in np.flatnonzero(~is_refined(frames.verdict)).tolist():
-        verdict, found = Verdict(frames.verdict[i]), story.diagnoses.get(i, Diagnosis())
-        words[i] = _reason(verdict, found, story.finds.get(i), settings, story.is_guessed[i])
-    is_plain = frames.verdict == (Verdict.TIED if settings.absolute else Verdict.RELATIVE)
+    for i in np.flatnonzero(~is_refined(frames.status_code)).tolist():
+        status_code, found = (
+            StatusCode(frames.status_code[i]),
+            context.diagnoses.get(i, Diagnosis()),
+        )
+        words[i] = _reason(
+            status_code, found, context.placements.get(i), settings, context.is_guessed[i]
+        )
+    is_plain = frames.status_code == (StatusCode.TIED if settings.absolute else StatusCode.RELATIVE)
     is_plain &= (frames.n_terms == frames.n_fitted) & (frames.pattern[:, 0] == 0)
     is_plain &= (frames.n_relative + frames.n_absolute > 0) & ~frames.misses_reference
-    for i in np.flatnonzero(is_refined(frames.verdict) & ~(is_plain & frames.converged)).tolist():
+    for i in np.flatnonzero(
+        is_refined(frames.status_code) & ~(is_plain & frames.converged)
+    ).tolist():
         if remarks := _remarks(frames, i, settings):
             words[i] = "ok: " + "; ".join(remarks)
-    scale = norm(frames.up) / story.pixel_height
+    scale = norm(frames.up) / context.pixel_height
     scale[~(np.abs(scale - 1) > _GROSS_SCALE) | (not settings.chooses_model)] = 1
-    is_wrong = is_refined(frames.verdict) & ((scale != 1) | (frames.turn > DEFAULT_TWIST_RANGE))
+    is_wrong = is_refined(frames.status_code) & ((scale != 1) | (frames.turn > DEFAULT_TWIST_RANGE))
     wrong = {
         i: _faults(Misplacement(0, turn, scale[i], False), 0, DEFAULT_TWIST_RANGE)
         for i, turn in zip(np.flatnonzero(is_wrong).tolist(), frames.turn[is_wrong], strict=True)
     }
-    for i, find in story.finds.items():
-        if is_refined(frames.verdict[i]) and find.is_allowed:
-            wrong[i] = _faults(find.misplacement, find.usual_radius / 2, DEFAULT_TWIST_RANGE / 2)
+    for i, placement in context.placements.items():
+        if is_refined(frames.status_code[i]) and placement.is_allowed:
+            wrong[i] = _faults(
+                placement.misplacement, placement.usual_radius / 2, DEFAULT_TWIST_RANGE / 2
+            )
     for i, faults in wrong.items():
-        if faults and not story.is_guessed[i]:
+        if faults and not context.is_guessed[i]:
             remark = f"its WCS had to be {' and '.join(faults.values())}"
             words[i] = with_remarks(words[i], [remark])
-    for i in np.flatnonzero(story.is_guessed & is_refined(frames.verdict)).tolist():
-        remark = "its WCS is nominal" if story.is_nominal[i] else "solved without a WCS"
+    for i in np.flatnonzero(context.is_guessed & is_refined(frames.status_code)).tolist():
+        remark = "its WCS is nominal" if context.is_nominal[i] else "solved without a WCS"
         words[i] = with_remarks(words[i], [remark])
     return words
 
@@ -112,10 +120,10 @@ def about_width(status: str, used: float, likely: float, *, given: bool) -> str:
 
 def _remarks(frames: FrameOutcome, i: int, settings: Settings) -> list[str]:
     remarks = []
-    if frames.verdict[i] == Verdict.ANCHOR:
+    if frames.status_code[i] == StatusCode.ANCHOR:
         remarks.append("the anchor, held fixed")
     else:
-        if settings.absolute and frames.verdict[i] == Verdict.RELATIVE:
+        if settings.absolute and frames.status_code[i] == StatusCode.RELATIVE:
             remarks.append("tied to other frames only, as too few reference stars lie on them")
         if frames.misses_reference[i]:
             remarks.append("tied through other frames, as it does not show its reference stars")
@@ -132,23 +140,27 @@ def _remarks(frames: FrameOutcome, i: int, settings: Settings) -> list[str]:
 
 
 def _reason(
-    verdict: Verdict, found: Diagnosis, find: Find | None, settings: Settings, is_guessed: bool
+    status_code: StatusCode,
+    found: Diagnosis,
+    placement: Placement | None,
+    settings: Settings,
+    is_guessed: bool,
 ) -> str:
-    if verdict in _PLAIN_REASONS:
-        return _PLAIN_REASONS[verdict]
-    if verdict is Verdict.FAILED:
+    if status_code in _PLAIN_REASONS:
+        return _PLAIN_REASONS[status_code]
+    if status_code is StatusCode.FAILED:
         return (
             f"the arithmetic failed for its mosaic ({found.error.rstrip('.')}); look for absurd "
             "positions or errors in the tables of these frames"
         )
-    if verdict is Verdict.LEAVES_GROUP:
+    if status_code is StatusCode.LEAVES_GROUP:
         by = (
             f" by {angle(found.distance)}"
             if found.distance > 0
             else ", as its sources match nothing"
         )
         return f"disagrees with its group{by}; give it a label of its own in groups"
-    if verdict is Verdict.AMBIGUOUS:
+    if status_code is StatusCode.AMBIGUOUS:
         return (
             f"ambiguous: its sources match about as well at two offsets, {angle(found.distance)} "
             "apart; give pointing_sigma or a search_radius under half of that"
@@ -160,14 +172,14 @@ def _reason(
             twist=degrees(found.twist_range),
             sources=counted(found.n_sources, "source"),
         )
-        for text in _FAILURES[verdict]
+        for text in _FAILURES[status_code]
     )
     if is_guessed and settings.absolute:
         what = "no match within a frame's width of its hinted place, at half to twice its scale"
         remedy = "check near and pixel_scale, or the hints of its header"
-    if find and not find.is_allowed and (cure := _for_barred(find, found, settings)):
+    if placement and not placement.is_allowed and (cure := _for_barred(placement, found, settings)):
         remedy = cure
-    elif verdict is Verdict.NO_MATCH:
+    elif status_code is StatusCode.NO_MATCH:
         remedy = _for_want_of_stars(found) or remedy
     return f"{what}; {remedy}"
 
@@ -186,9 +198,9 @@ def _faults(wrong: Misplacement, radius: float, twist: float) -> dict[str, str]:
     return faults
 
 
-def _for_barred(find: Find, found: Diagnosis, settings: Settings) -> str | None:
+def _for_barred(placement: Placement, found: Diagnosis, settings: Settings) -> str | None:
     """For a frame that was found beyond what the options, or its kind of WCS, allow."""
-    wrong = find.misplacement
+    wrong = placement.misplacement
     if not (faults := _faults(wrong, found.search_radius, found.twist_range)):
         return None
     free_fit = "leave out fit"
@@ -201,9 +213,9 @@ def _for_barred(find: Find, found: Diagnosis, settings: Settings) -> str | None:
     if settings.n_terms < TERMS["rigid"]:
         remedies |= {"mirror": free_fit, "turn": free_fit}
     remedy = " and ".join(
-        dict.fromkeys(remedies[kind] for kind in faults if kind in find.barred_by)
+        dict.fromkeys(remedies[kind] for kind in faults if kind in placement.barred_by)
     )
-    other = "the reference" if find.against == REFERENCE else f"frame {find.against}"
+    other = "the reference" if placement.against == REFERENCE else f"frame {placement.against}"
     return f"it matches {other} if {' and '.join(faults.values())}: {remedy or 'give it a TAN WCS'}"
 
 

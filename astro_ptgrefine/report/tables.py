@@ -10,9 +10,9 @@ from ..core.arrays import Frames
 from ..core.segments import renumbered
 from ..core.sphere import ARCSEC, Array, dot, east_north, normalized, to_angles
 from ..core.survey import Settings
-from ..engine.outcome import FrameOutcome, MatchOutcome, Outcome, Verdict, is_refined
+from ..engine.outcome import FrameOutcome, MatchOutcome, Outcome, StatusCode, is_refined
 from .models import fit_names, model_names
-from .status import Story, statuses
+from .status import StatusContext, statuses
 
 FORMAT_VERSION = 1
 
@@ -43,16 +43,18 @@ _FRAME_COLUMNS = {
 
 def all_frames(n_frames: int, outcomes: list[Outcome]) -> FrameOutcome:
     """In input order. A frame that is in no mosaic has no place on the sky."""
-    found = FrameOutcome.left_alone(np.arange(n_frames), Verdict.NOWHERE)
+    found = FrameOutcome.left_alone(np.arange(n_frames), StatusCode.NOWHERE)
     for outcome in outcomes:
         for name in (field.name for field in fields(FrameOutcome)):
             getattr(found, name)[outcome.frames.index] = getattr(outcome.frames, name)
     return found
 
 
-def frame_table(before: Frames, found: FrameOutcome, story: Story, settings: Settings) -> QTable:
+def frame_table(
+    before: Frames, found: FrameOutcome, context: StatusContext, settings: Settings
+) -> QTable:
     """A frame that is not refined is where its input WCS put it, with unknown errors."""
-    refined = is_refined(found.verdict)
+    refined = is_refined(found.status_code)
     found = replace(
         found,
         centre=np.where(refined[:, None], found.centre, before.centre),
@@ -60,7 +62,7 @@ def frame_table(before: Frames, found: FrameOutcome, story: Story, settings: Set
         variance=np.where(refined[:, None], found.variance, np.nan),
     )
     moves = found.moves
-    moves[list(story.finds)] = refined[list(story.finds)]
+    moves[list(context.placements)] = refined[list(context.placements)]
     mosaic = np.full(len(found), -1)
     mosaic[refined] = renumbered(found.mosaic[refined])
     east, north = east_north(found.centre)
@@ -71,8 +73,10 @@ def frame_table(before: Frames, found: FrameOutcome, story: Story, settings: Set
     shift = (dot(step, axis) for axis in east_north(before.centre))
     columns = [
         refined,
-        statuses(found, story, settings),
-        np.where(refined, np.where(found.verdict == Verdict.TIED, "reference", "frames"), ""),
+        statuses(found, context, settings),
+        np.where(
+            refined, np.where(found.status_code == StatusCode.TIED, "reference", "frames"), ""
+        ),
         mosaic,
         np.where(refined, fit_names(found, settings), ""),
         found.n_sources,

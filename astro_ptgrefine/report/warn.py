@@ -9,7 +9,7 @@ from astropy.table import QTable
 from ..core.arrays import Mask
 from ..core.pairs import quick_tree
 from ..core.survey import HIGHEST_DEGREE, TERMS, Settings, Survey
-from ..engine.outcome import FrameOutcome, Verdict
+from ..engine.outcome import FrameOutcome, StatusCode
 from ..exceptions import (
     InputWarning,
     NotRefinedWarning,
@@ -51,7 +51,7 @@ def about_reference(
             "The reference covers none of the frames, so they can only be aligned to each other. "
             + _about_distance(whole)
         )
-    elif untied := int((found.verdict == Verdict.RELATIVE).sum()):
+    elif untied := int((found.status_code == StatusCode.RELATIVE).sum()):
         yield ReferenceWarning(
             f"{untied} of {len(found)} frames have too few reference stars, and are aligned only "
             "to each other. See the 'tied_to' column of result.frames."

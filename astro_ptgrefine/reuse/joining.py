@@ -11,7 +11,7 @@ from ..core.arrays import Index, Mask
 from ..core.pairs import quick_tree
 from ..core.segments import total
 from ..core.sphere import ARCSEC, to_vectors
-from ..engine.outcome import Verdict
+from ..engine.outcome import StatusCode
 from ..exceptions import InputWarning, PtgrefineWarning
 from ..inputs.keywords import RefineOptions
 from ..io.images import ImageFrame
@@ -119,7 +119,7 @@ def about_lost_ties(result: Refinement, frames: Sequence[ImageFrame]) -> Iterato
 
 
 def _is_anchor(result: Refinement) -> Mask:
-    return np.asarray(result._verdicts == Verdict.ANCHOR)
+    return np.asarray(result._status_codes == StatusCode.ANCHOR)
 
 
 def _name(result: Refinement, row: int) -> str:

@@ -111,7 +111,7 @@ def test_a_scale_that_all_share_costs_nothing(references, seed):
 
 
 def test_a_mosaic_too_large_to_try_every_model_shows_its_scale(monkeypatch):
-    monkeypatch.setattr("astro_ptgrefine.engine.choice.signs.SAMPLE_GROUPS", 0)
+    monkeypatch.setattr("astro_ptgrefine.engine.select.score_tests.SAMPLE_GROUPS", 0)
     assert models(refine(scaled(simulate_mosaic(5, 5, **SHARP), 1.01))) == {"rigid + shared scale"}
 
 
@@ -128,7 +128,7 @@ def test_a_mosaic_too_large_to_try_every_model_shows_its_scale(monkeypatch):
 def test_a_very_large_mosaic_gets_the_model_of_a_sample(fault, model, seed, monkeypatch, caplog):
     mosaic = simulate_mosaic(6, 5, seed=seed, **SHARP, **fault)
     whole = refine(mosaic, groups=mosaic.groups)
-    monkeypatch.setattr("astro_ptgrefine.engine.choice.sample.SAMPLE_GROUPS", 9)
+    monkeypatch.setattr("astro_ptgrefine.engine.select.sample.SAMPLE_GROUPS", 9)
     with caplog.at_level("DEBUG", "astro_ptgrefine"):
         result = refine(mosaic, groups=mosaic.groups)
     assert not fault or f"choosing the model on {9 * len(mosaic.wcs) // 30} of" in caplog.text
@@ -137,7 +137,7 @@ def test_a_very_large_mosaic_gets_the_model_of_a_sample(fault, model, seed, monk
 
 
 def test_a_sample_that_shows_two_distortions_gives_its_detector_neither(seed, monkeypatch):
-    monkeypatch.setattr("astro_ptgrefine.engine.choice.sample.SAMPLE_GROUPS", 12)
+    monkeypatch.setattr("astro_ptgrefine.engine.select.sample.SAMPLE_GROUPS", 12)
     clean = simulate_mosaic(6, 5, seed=seed, **SHARP)
     bent = {i: with_barrel(clean.wcs[i], 2) for i in range(30) if (i + i // 6) % 2}
     with pytest.warns(ResidualPatternWarning):
@@ -146,7 +146,7 @@ def test_a_sample_that_shows_two_distortions_gives_its_detector_neither(seed, mo
 
 
 def test_one_odd_frame_in_a_sample_leaves_the_rest_their_distortion(seed, monkeypatch):
-    monkeypatch.setattr("astro_ptgrefine.engine.choice.sample.SAMPLE_GROUPS", 30)
+    monkeypatch.setattr("astro_ptgrefine.engine.select.sample.SAMPLE_GROUPS", 30)
     clean = simulate_mosaic(9, 7, seed=seed, **SHARP)
     bent = {i: with_barrel(wcs, 2 + 0.5 * (i == 31)) for i, wcs in enumerate(clean.wcs)}
     with warnings.catch_warnings(action="ignore", category=ResidualPatternWarning):

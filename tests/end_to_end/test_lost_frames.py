@@ -182,7 +182,9 @@ def test_unrelated_frames_among_lost_ones_are_left_alone(references, seed, rng):
 
 
 def test_frames_that_lock_at_once_are_not_searched(monkeypatch):
-    monkeypatch.setattr(reseating, "rescue", lambda *_: pytest.fail("the wide search ran"))
+    monkeypatch.setattr(
+        reseating, "place_lost_frames", lambda *_: pytest.fail("the wide search ran")
+    )
     for references in (20, 0):
         assert refine(simulate_mosaic(4, 4, references=references)).frames["refined"].all()
 

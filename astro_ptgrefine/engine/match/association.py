@@ -33,7 +33,7 @@ class Candidates(Rows):
     """The detections that may be matched, sorted by frame."""
 
     frame: Index
-    frame_set: Index  # only detections of one set are matched
+    frame_component: Index  # only detections of one set are matched
     vector: Array  # (n, 3)
     ellipse: Array  # (n, 3)
     pointing_variance: Array  # of its frame against the neighbouring frames, per axis
@@ -59,7 +59,7 @@ def associate(candidates: Candidates, flux_tolerance: float | None) -> tuple[Mat
     rows = np.flatnonzero(usable)
     if not rows.size:
         return Matches.empty(), usable
-    points = set_apart(candidates.vector.take(rows, 0), candidates.frame_set[rows])
+    points = set_apart(candidates.vector.take(rows, 0), candidates.frame_component[rows])
     is_deep = candidates.depth.max() > _DEEP
     cell = grid_cells(points, np.sqrt(variance[rows])) if is_deep else None
     star = clumps(points, (limit * variance)[rows], cell)

@@ -26,7 +26,7 @@ class Sightings(Rows):
     pointing_variance: Array  # of its frames on the sky; infinite if they are not tied
     density: Array  # of its frames' detections or of the reference, whichever is higher
     n_detections: Array
-    contest: Index  # only stars with one label compete for an entry
+    competes_in: Index  # only stars with one label compete for an entry
 
 
 def identify(tree: KDTree, entry_variance: Array, stars: Sightings) -> tuple[Index, Index]:
@@ -55,7 +55,7 @@ def identify(tree: KDTree, entry_variance: Array, stars: Sightings) -> tuple[Ind
     score = 2 * np.log(stars.n_detections[star] / summed) - chi2
 
     keep = chi2 < gate(summed, stars.density[star])
-    contested = np.unique(entry + tree.n * stars.contest[star], return_inverse=True)[1]
+    contested = np.unique(entry + tree.n * stars.competes_in[star], return_inverse=True)[1]
     for label in (star, contested):
         close = score > highest(label, score, label.max(initial=0) + 1)[label] - CLEAR_MARGIN
         keep &= close & (total(label, close)[label] == 1)

@@ -10,7 +10,7 @@ from ...core.matches import Matches
 from ...core.pairs import quick_tree
 from ...core.segments import highest, medians, renumbered, total
 from ...core.sphere import Array
-from ..fixed_pattern import seen_to_move
+from ..hot_pixels import seen_to_move
 from ..motions import DRIFT
 from ..problem import Problem
 from ..solve.robust import agreeing
@@ -27,24 +27,27 @@ _SMALL_HINDRANCE = 0.25  # the mean share of a gate's variance that may be due t
 _ROOMY_GATE, _CRAMPED_GATE = 0.001, 0.01
 
 
-def expose_fixed_sources(problem: Problem, state: State) -> State:
+def confirm_hot_pixels(problem: Problem, state: State) -> State:
     """Mark the suspects that the alignment shows to be fixed on the detector.
 
     Marks are kept, since any suspect that came back would pull the frames towards letting in more.
     """
-    survey, pattern = problem.survey, problem.fixed_pattern
-    if not pattern.suspect.any():
+    survey, pattern = problem.survey, problem.hot_pixel_candidates
+    if not pattern.is_candidate.any():
         return state
-    variance, frame_set = state.matching_variance(problem), state.group_set[survey.options.group]
+    variance, frame_component = (
+        state.matching_variance(problem),
+        state.component[survey.options.group],
+    )
     group, pointing = problem.source_group[: problem.n_detections], np.zeros(problem.n_detections)
     if (solution := state.solution) is not None:
         rows = np.flatnonzero(solution.active[group])
         # Tied frames may not yet share stars, and then disagree by their errors on the sky.
-        is_tied = (state.group_set == TIED)[:, None, None]
+        is_tied = (state.component == TIED)[:, None, None]
         covariance = np.where(is_tied, solution.covariance, solution.local_covariance)
         pointing[rows] = state.model.variance_at(covariance, group[rows], state.vectors[rows])
-    moves = seen_to_move(pattern, survey, state.vectors, variance, pointing, frame_set)
-    return replace(state, exposed=state.exposed | moves)
+    moves = seen_to_move(pattern, survey, state.vectors, variance, pointing, frame_component)
+    return replace(state, is_hot_pixel=state.is_hot_pixel | moves)
 
 
 def rematch(problem: Problem, state: State) -> tuple[State, bool]:
@@ -55,7 +58,7 @@ def rematch(problem: Problem, state: State) -> tuple[State, bool]:
     assert state.solution
     survey, solution = problem.survey, state.solution
     group = problem.source_group[: problem.n_detections]
-    rows = np.flatnonzero((state.is_locked & solution.active)[group] & ~state.exposed)
+    rows = np.flatnonzero((state.is_connected & solution.active)[group] & ~state.is_hot_pixel)
     if not rows.size:
         return state.with_matches(problem, Matches.empty()), True
     frame, group, vector = survey.detections.frame[rows], group[rows], state.vectors.take(rows, 0)
@@ -72,7 +75,7 @@ def rematch(problem: Problem, state: State) -> tuple[State, bool]:
     vector, of_motion = _at_middle_epoch(problem, state, seen, frame, entry_variance)
     candidates = Candidates(
         frame,
-        state.group_set[group],
+        state.component[group],
         vector,
         widened(ellipse, of_motion),
         np.minimum(on_sky, local),
@@ -84,7 +87,7 @@ def rematch(problem: Problem, state: State) -> tuple[State, bool]:
         stars, alone = Matches.empty(), np.ones(rows.size, bool)
     else:
         stars, alone = associate(candidates, survey.settings.flux_tolerance)
-    singles = np.flatnonzero(alone & (candidates.frame_set == TIED))
+    singles = np.flatnonzero(alone & (candidates.frame_component == TIED))
     star = np.append(stars.star, stars.n_stars + np.arange(singles.size))
     member = np.append(stars.source, singles)
     moved = replace(seen, pointing_variance=on_sky + of_motion)
@@ -159,7 +162,7 @@ def _entries(
     stars = Sightings(
         vector,
         1 / summed,
-        np.where(candidates.frame_set[one] == TIED, best_pointing, np.inf),
+        np.where(candidates.frame_component[one] == TIED, best_pointing, np.inf),
         seen.density[one],
         np.bincount(star).astype(float),
         candidates.frame[one] * survey.settings.reference_only,

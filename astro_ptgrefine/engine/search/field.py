@@ -13,8 +13,8 @@ from ...core.sphere import Array
 from ..problem import Problem
 from ..solve.steps import residuals_of
 from ..state import TIED, State
-from .boxes import Boxes
-from .lists import StarList
+from .footprints import Boxes
+from .voting import StarList
 
 # Sources from different frames of one set that are this close are copies of one star, as where the
 # frames of a group overlap. Copies would pass for a dense clump, in which no match means anything.
@@ -28,7 +28,7 @@ class Stars(Rows):
     vector: Array  # (n, 3)
     motion: Array  # (n, 3): per year
     variance: Array  # per axis
-    star_set: Index
+    star_component: Index
 
 
 @dataclass(frozen=True)
@@ -39,16 +39,16 @@ class Field:
 
     @classmethod
     def of(cls, stars: Stars, *, is_ranked: bool) -> Self:
-        return cls(stars, is_ranked, quick_tree(set_apart(stars.vector, stars.star_set)))
+        return cls(stars, is_ranked, quick_tree(set_apart(stars.vector, stars.star_component)))
 
-    def count(self, boxes: Boxes, star_set: Index) -> Index:
+    def count(self, boxes: Boxes, star_component: Index) -> Index:
         """An upper limit on the stars of a set in each box."""
-        centre = set_apart(boxes.centre, star_set)
+        centre = set_apart(boxes.centre, star_component)
         return self.tree.query_ball_point(centre, boxes.chord, return_length=True)
 
-    def inside(self, boxes: Boxes, star_set: Index, years: Array | None = None) -> StarList:
+    def inside(self, boxes: Boxes, star_component: Index, years: Array | None = None) -> StarList:
         """The stars of a set that lie in each box, after ``years`` of motion."""
-        box, row = ball_members(self.tree, set_apart(boxes.centre, star_set), boxes.chord)
+        box, row = ball_members(self.tree, set_apart(boxes.centre, star_component), boxes.chord)
         vector = self.stars.vector.take(row, 0)
         if years is not None and years.any():
             vector += self.stars.motion.take(row, 0) * years[box, None]
@@ -74,14 +74,16 @@ def frame_field(problem: Problem, state: State, usable: Mask) -> Field:
         keep[leader] = usable[leader] & (matches.source[matches.last] < n)
     rows = np.flatnonzero(keep)
     rows = rows[np.argsort(rank[rows])]
-    star_set = state.group_set[problem.source_group[:n]]
-    n_frames = np.bincount(state.group_set[survey.options.group])
-    if (some := rows[n_frames[star_set[rows]] > 1]).size:
+    star_component = state.component[problem.source_group[:n]]
+    n_frames = np.bincount(state.component[survey.options.group])
+    if (some := rows[n_frames[star_component[rows]] > 1]).size:
         apart = _COPY_PIXELS * survey.frames.pixel_scale[frame[some]]
-        keep[some] = is_first_copy(set_apart(vector[some], star_set[some]), frame[some], apart)
+        keep[some] = is_first_copy(
+            set_apart(vector[some], star_component[some]), frame[some], apart
+        )
         rows = rows[keep[rows]]
     still = np.zeros((rows.size, 3))
-    stars = Stars(rows, vector.take(rows, 0), still, variance[rows], star_set[rows])
+    stars = Stars(rows, vector.take(rows, 0), still, variance[rows], star_component[rows])
     return Field.of(stars, is_ranked=is_ranked)
 
 

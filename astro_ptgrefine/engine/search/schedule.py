@@ -7,14 +7,14 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ...core.arrays import Index, Mask, Rows
-from ...core.matches import Links
+from ...core.matches import MatchedPairs
 from ...core.pairs import grid_cells, set_apart
 from ...core.segments import linked_sets, place_in_run, scrambled
 from ...core.sphere import Array
-from ..fixed_pattern import Trust
+from ..hot_pixels import Trust
 from ..state import TIED
-from .locks import CERTAIN
-from .neighbours import foreign_neighbours
+from .footprints import foreign_neighbours
+from .offsets import CERTAIN
 from .trials import Sky, Trials, run_trials
 
 
@@ -66,7 +66,7 @@ class MostlyLostError(Exception):
 
 @dataclass(frozen=True)
 class Groups(Rows):
-    group_set: Index
+    component: Index
     n_sources: Array
     wanted: Mask  # whether to search for it
     search_radius: Array
@@ -75,78 +75,81 @@ class Groups(Rows):
     variance: Array  # (n, 2): of its present shift per axis, and twist; NaN if nothing is known
 
     @property
-    def set_size(self) -> Index:
+    def component_size(self) -> Index:
         """The number of groups in each one's set."""
-        return np.bincount(self.group_set)[self.group_set]
+        return np.bincount(self.component)[self.component]
 
     @property
-    def is_locked(self) -> Mask:
-        return (self.set_size > 1) | (self.group_set == TIED)
+    def is_connected(self) -> Mask:
+        return (self.component_size > 1) | (self.component == TIED)
 
 
 @dataclass(frozen=True)
 class _Progress:
     """How far one search has come. The sets that it joins are not moved until it ends."""
 
-    links: Links
+    pairs: MatchedPairs
     joined: Index  # for each set, the one that it is now part of; TIED stays TIED
 
     def after(self, sky: Sky, trials: Trials, depth: int) -> Self:
         if not len(trials):
             return self
-        links, locked = run_trials(sky, trials, depth)
-        if not locked.any():
+        pairs, accepted = run_trials(sky, trials, depth)
+        if not accepted.any():
             return self
-        own, other = self.joined[trials.probe_set[locked]], self.joined[trials.target_set[locked]]
+        own, other = (
+            self.joined[trials.probe_component[accepted]],
+            self.joined[trials.target_component[accepted]],
+        )
         joined = linked_sets(own, other, self.joined.size)[self.joined]
-        return replace(self, links=Links.joined([self.links, links]), joined=joined)
+        return replace(self, pairs=MatchedPairs.joined([self.pairs, pairs]), joined=joined)
 
     def loose(self, groups: Groups) -> Mask:
-        return groups.wanted & (self.joined[groups.group_set] != TIED)
+        return groups.wanted & (self.joined[groups.component] != TIED)
 
 
 class Effort(IntEnum):
     """How far one search goes. The deep levels cost most, and are worth running only once."""
 
     SHALLOW = auto()  # another search is to follow
-    HASTY = auto()  # as UNTIL_FOUND, but it gives up early if most groups do not lock at once
+    EARLY_EXIT = auto()  # as UNTIL_FOUND, but it gives up early if most groups do not lock at once
     UNTIL_FOUND = auto()  # deep only if nothing else locks
     WHOLE = auto()
 
 
-def search(sky: Sky, groups: Groups, effort: Effort = Effort.WHOLE) -> Links:
+def search(sky: Sky, groups: Groups, effort: Effort = Effort.WHOLE) -> MatchedPairs:
     """One pass over the sets that are not yet tied to the reference or to each other."""
-    progress = _Progress(Links.joined(), np.arange(groups.group_set.max() + 1))
+    progress = _Progress(MatchedPairs.joined(), np.arange(groups.component.max() + 1))
     if np.isfinite(groups.variance).any():
         # A large twist is tried first, since a lock on one star would hide it for good.
         for any_twist in (True, False):
             progress = _where_expected(sky, groups, progress, any_twist)
     for level in _LEVELS:
-        if level is _WHOLE_RANGE and effort is Effort.HASTY:
+        if level is _WHOLE_RANGE and effort is Effort.EARLY_EXIT:
             _give_up_if_mostly_lost(groups, progress)
         progress = _at_level(sky, groups, progress, level)
-    if effort is Effort.WHOLE or not (effort is Effort.SHALLOW or len(progress.links)):
+    if effort is Effort.WHOLE or not (effort is Effort.SHALLOW or len(progress.pairs)):
         for level in _DEEP_LEVELS:
             progress = _at_level(sky, groups, progress, level)
-    return progress.links
+    return progress.pairs
 
 
 def _give_up_if_mostly_lost(groups: Groups, progress: _Progress) -> None:
     """The levels still to come cost more than the search for lost frames, if they are to fail."""
-    joined = progress.joined[groups.group_set]
+    joined = progress.joined[groups.component]
     is_alone = (np.bincount(joined)[joined] == 1) & (joined != TIED)
     is_rich = groups.n_sources >= _COSTLY_SOURCES
     if (is_alone & is_rich).sum() > max(_MOSTLY * len(groups), 1):
         raise MostlyLostError
 
 
-def search_stated_range(sky: Sky, groups: Groups, *, only_very_few: bool) -> Links:
+def search_stated_range(sky: Sky, groups: Groups, *, only_very_few: bool) -> MatchedPairs:
     """Try each group once against the reference and once against its nearest neighbour.
 
     The user vouches for ``groups.search_radius`` or ``groups.variance``, so where there is only a
     star or two to match, that is enough if no other star is within range.
     """
-    progress = _Progress(Links.joined(), np.arange(groups.group_set.max() + 1))
+    progress = _Progress(MatchedPairs.joined(), np.arange(groups.component.max() + 1))
 
     def tried(trials: Trials, n_theirs: Array, variance: Array) -> _Progress:
         n_sides = np.sum([trials.n_sources <= VERY_FEW, n_theirs <= VERY_FEW], axis=0)
@@ -167,7 +170,7 @@ def search_stated_range(sky: Sky, groups: Groups, *, only_very_few: bool) -> Lin
     progress = tried(trials, n_references[own], variance[own])
     a, b = _neighbours(sky, groups, progress, 0, 1)
     trials = _between_groups(sky, groups, a, b, _WHOLE_RANGE)
-    return tried(trials, groups.n_sources[b], variance[a] + variance[b]).links
+    return tried(trials, groups.n_sources[b], variance[a] + variance[b]).pairs
 
 
 def _at_level(sky: Sky, groups: Groups, progress: _Progress, level: _Level) -> _Progress:
@@ -188,8 +191,8 @@ def _at_level(sky: Sky, groups: Groups, progress: _Progress, level: _Level) -> _
         )
         new, tried, before = first[~np.isin(pair, tried)], np.append(tried, pair), progress
         # A trial is with all the stars of the other's set, and the tied set includes the reference.
-        new = new[~(met_tied[a[new]] & (groups.group_set[b[new]] == TIED))]
-        key = a[new] * (len(groups) + 1) + groups.group_set[b[new]]
+        new = new[~(met_tied[a[new]] & (groups.component[b[new]] == TIED))]
+        key = a[new] * (len(groups) + 1) + groups.component[b[new]]
         new = new[np.sort(np.unique(key, return_index=True)[1])]
         if not new.size:
             return progress
@@ -200,8 +203,8 @@ def _at_level(sky: Sky, groups: Groups, progress: _Progress, level: _Level) -> _
 
 def _where_expected(sky: Sky, groups: Groups, progress: _Progress, any_twist: bool) -> _Progress:
     """Close to where its prior puts a group, a star or two can be evidence enough."""
-    is_locked, has_stars = groups.is_locked, groups.n_sources > 0
-    odds = is_locked[has_stars].sum() / max((~is_locked & has_stars).sum(), 1)
+    is_connected, has_stars = groups.is_connected, groups.n_sources > 0
+    odds = is_connected[has_stars].sum() / max((~is_connected & has_stars).sum(), 1)
     for_lone = min(np.log(_LONE_ODDS / np.clip(odds, 1e-9, _MOST_PRIOR_ODDS)), WHERE_EXPECTED)
 
     def narrowed(own: Index, trials: Trials, variance: Array) -> Trials:
@@ -212,9 +215,9 @@ def _where_expected(sky: Sky, groups: Groups, progress: _Progress, any_twist: bo
             twist=np.minimum(np.inf if any_twist else _TWIST_SIGMAS * np.sqrt(twist), trials.twist),
             shift_variance=shift,
             # An unusual twist is less likely beforehand, so it needs one more nat.
-            needed=np.where(is_locked[own], WHERE_EXPECTED, for_lone) + any_twist,
+            needed=np.where(is_connected[own], WHERE_EXPECTED, for_lone) + any_twist,
         )
-        return trials.take(np.isfinite(shift + twist) & ~(is_locked[own] & any_twist))
+        return trials.take(np.isfinite(shift + twist) & ~(is_connected[own] & any_twist))
 
     for side, least_groups in _PATCH_SIZES:
         own = _patch_centres(sky, groups, progress, side, least_groups)
@@ -223,9 +226,9 @@ def _where_expected(sky: Sky, groups: Groups, progress: _Progress, any_twist: bo
         trials = _trials(sky, groups, own, np.full(own.size, TIED), _WHOLE_RANGE, side)
         progress = progress.after(sky, narrowed(own, trials, groups.variance[own]), _PRIOR_DEPTH)
     a, b = _neighbours(sky, groups, progress, 0, 1)
-    untried = (groups.group_set[b] != TIED) & ~is_locked[a]
+    untried = (groups.component[b] != TIED) & ~is_connected[a]
     a, b = a[untried], b[untried]
-    trials = _trials(sky, groups, a, groups.group_set[b], _WHOLE_RANGE)
+    trials = _trials(sky, groups, a, groups.component[b], _WHOLE_RANGE)
     variance = groups.variance[a] + groups.variance[b]
     return progress.after(sky, narrowed(a, trials, variance), _PRIOR_DEPTH)
 
@@ -238,21 +241,23 @@ def _patch_centres(
     if not len(sky.reference.stars) or sky.trust not in (Trust.NONE, Trust.FULL):
         return np.zeros(0, np.intp)
     # Sets that have just been joined wait until they are solved, and then count as one.
-    is_waiting = (np.bincount(progress.joined)[progress.joined] > 1)[groups.group_set]
-    own = np.flatnonzero(progress.loose(groups) & ~is_waiting & (groups.set_size >= least_groups))
+    is_waiting = (np.bincount(progress.joined)[progress.joined] > 1)[groups.component]
+    own = np.flatnonzero(
+        progress.loose(groups) & ~is_waiting & (groups.component_size >= least_groups)
+    )
     if own.size:  # of a set's groups that lie on one spot, one is enough
-        boxes, label = sky.group_boxes.take(own), groups.group_set[own]
+        boxes, label = sky.group_boxes.take(own), groups.component[own]
         cell = grid_cells(set_apart(boxes.centre, label), _SAME_SPOT * boxes.half.min(axis=1))
         own = own[np.sort(np.unique(cell, return_index=True)[1])]
-    own = own[np.lexsort((scrambled(own.size), groups.group_set[own]))]
-    return own[place_in_run(groups.group_set[own]) < max(_PATCHES // side, 2)]
+    own = own[np.lexsort((scrambled(own.size), groups.component[own]))]
+    return own[place_in_run(groups.component[own]) < max(_PATCHES // side, 2)]
 
 
 def _neighbours(
     sky: Sky, groups: Groups, progress: _Progress, radius_share: float, most: int
 ) -> tuple[Index, Index]:
     """Pairs of a loose group and a group of another set that is within its reach."""
-    joined = progress.joined[groups.group_set]
+    joined = progress.joined[groups.component]
     size = np.bincount(joined)
     # The largest set need not ask: its neighbours ask for it.
     asking = progress.loose(groups) & ((joined != size.argmax()) | (size[joined] == 1))
@@ -263,19 +268,19 @@ def _neighbours(
 
 
 def _between_groups(sky: Sky, groups: Groups, a: Index, b: Index, level: _Level) -> Trials:
-    trials = _trials(sky, groups, a, groups.group_set[b], level)
-    return replace(trials, target_group=np.where(groups.set_size[b] == 1, b, -1))
+    trials = _trials(sky, groups, a, groups.component[b], level)
+    return replace(trials, target_group=np.where(groups.component_size[b] == 1, b, -1))
 
 
 def _trials(
-    sky: Sky, groups: Groups, own: Index, target_set: Index, level: _Level, side: int = 1
+    sky: Sky, groups: Groups, own: Index, target_component: Index, level: _Level, side: int = 1
 ) -> Trials:
     """Trials in the boxes of the ``own`` groups, or in boxes ``side`` times as wide."""
     boxes = sky.group_boxes.take(own)
     half = np.minimum(side * boxes.half, np.maximum(_WIDEST_PATCH, boxes.half))
     return Trials(
-        probe_set=groups.group_set[own],
-        target_set=target_set,
+        probe_component=groups.component[own],
+        target_component=target_component,
         centre=boxes.centre,
         axes=boxes.axes,
         half=half,

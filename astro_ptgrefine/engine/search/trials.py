@@ -5,18 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.arrays import Index, Mask, Rows
-from ...core.matches import Links
+from ...core.matches import MatchedPairs
 from ...core.pairs import as_plane, squared, window_pairs
 from ...core.segments import chunks, highest
 from ...core.sphere import Array
-from ..fixed_pattern import Trust
+from ..hot_pixels import Trust
 from ..match.gates import fluxes_differ
 from ..problem import Problem
 from ..state import TIED
-from .boxes import Boxes
 from .field import Field
-from .lists import Scope, StarList
-from .locks import find_locks
+from .footprints import Boxes
+from .offsets import best_offsets
+from .voting import Scope, StarList
 
 _STARS_AT_ONCE = 4e5  # that are looked up, which bounds the memory
 _TRIAL_COST = 100  # a trial with no stars takes as much as this many
@@ -24,8 +24,8 @@ _TRIAL_COST = 100  # a trial with no stars takes as much as this many
 
 @dataclass(frozen=True)
 class Trials(Rows):
-    probe_set: Index
-    target_set: Index
+    probe_component: Index
+    target_component: Index
     centre: Array  # the box that the probes come from
     axes: Array
     half: Array
@@ -61,21 +61,21 @@ class Sky:
     trust: Trust
 
 
-def run_trials(sky: Sky, trials: Trials, depth: int) -> tuple[Links, Mask]:
+def run_trials(sky: Sky, trials: Trials, depth: int) -> tuple[MatchedPairs, Mask]:
     """The links, and which trials locked. ``depth`` stars are taken from each group's area."""
-    links, locked = [], np.zeros(len(trials), bool)
+    pairs, accepted = [], np.zeros(len(trials), bool)
     wide = trials.boxes.grown(trials.margin)
     # The probes, and the targets of an area that is about twice as large.
     cost = 3 * trials.n_sources * trials.n_groups + _TRIAL_COST
-    cost += sky.reference.count(wide, trials.target_set)
+    cost += sky.reference.count(wide, trials.target_component)
     for part in chunks(cost, _STARS_AT_ONCE):
         some = trials.take(np.arange(part.start, part.stop))
-        found, locked[part] = _run(sky, some, depth)
-        links.append(found)
-    return Links.joined(links), locked
+        found, accepted[part] = _run(sky, some, depth)
+        pairs.append(found)
+    return MatchedPairs.joined(pairs), accepted
 
 
-def _run(sky: Sky, trials: Trials, depth: int) -> tuple[Links, Mask]:
+def _run(sky: Sky, trials: Trials, depth: int) -> tuple[MatchedPairs, Mask]:
     probes, targets, density = _select(sky, trials, depth)
     lever = highest(probes.trial, np.abs(probes.z), len(trials), 0.0)
     lever = np.maximum(lever, trials.boxes.radius / np.sqrt(trials.n_groups))
@@ -85,26 +85,29 @@ def _run(sky: Sky, trials: Trials, depth: int) -> tuple[Links, Mask]:
         return _may_match(sky, probes.source[i], targets.source[j])
 
     has_frames = (targets.source < sky.problem.n_detections).any()
-    locks = find_locks(probes, targets, scope, allowed if has_frames else None)
-    trial = probes.trial[locks.probe]
-    is_alone = locks.n_votes == np.bincount(trial, minlength=len(trials))
-    locked = (locks.evidence > trials.needed) & (is_alone | ~trials.must_be_alone)
-    links = Links(probes.source[locks.probe], targets.source[locks.target], locks.scatter[trial])
-    return links.take(locked[trial]), locked
+    offsets = best_offsets(probes, targets, scope, allowed if has_frames else None)
+    trial = probes.trial[offsets.probe]
+    is_alone = offsets.n_votes == np.bincount(trial, minlength=len(trials))
+    accepted = (offsets.evidence > trials.needed) & (is_alone | ~trials.must_be_alone)
+    pairs = MatchedPairs(
+        probes.source[offsets.probe], targets.source[offsets.target], offsets.scatter[trial]
+    )
+    return pairs.take(accepted[trial]), accepted
 
 
 def _select(sky: Sky, trials: Trials, depth: int) -> tuple[StarList, StarList, Array]:
     """The brightest of each side where the two overlap, and their (trials, 2) densities."""
     n_trials, boxes, wide = len(trials), trials.boxes, trials.boxes.grown(trials.margin)
-    is_tied = trials.target_set == TIED
-    probes = sky.frames.inside(boxes, trials.probe_set)
+    is_tied = trials.target_component == TIED
+    probes = sky.frames.inside(boxes, trials.probe_component)
     n_in_box = probes.sizes(n_trials)
-    no_set = np.full(n_trials, -1)
+    no_component = np.full(n_trials, -1)
     seen = sky.frames.inside(
-        wide, no_set if sky.problem.survey.settings.reference_only else trials.target_set
+        wide,
+        no_component if sky.problem.survey.settings.reference_only else trials.target_component,
     )
     probes, seen = _trusted(sky, _near_target_group(sky, trials, probes), seen, is_tied)
-    listed = sky.reference.inside(wide, trials.target_set, trials.years)
+    listed = sky.reference.inside(wide, trials.target_component, trials.years)
 
     n_probes, n_targets = probes.sizes(n_trials), seen.sizes(n_trials) + listed.sizes(n_trials)
     wanted = depth * trials.n_groups
@@ -140,21 +143,29 @@ def _trusted(
     sky: Sky, probes: StarList, seen: StarList, is_tied: Mask
 ) -> tuple[StarList, StarList]:
     """Two lists of detections, without the suspects that are not yet trusted."""
-    pattern, pixel = sky.problem.fixed_pattern, as_plane(sky.problem.survey.detections.pixel)
-    if sky.trust is Trust.FULL or not pattern.suspect.any():
+    pattern, pixel = sky.problem.hot_pixel_candidates, as_plane(sky.problem.survey.detections.pixel)
+    if sky.trust is Trust.FULL or not pattern.is_candidate.any():
         return probes, seen
-    suspect_probe, suspect_target = pattern.suspect[probes.source], pattern.suspect[seen.source]
+    candidate_probe, candidate_target = (
+        pattern.is_candidate[probes.source],
+        pattern.is_candidate[seen.source],
+    )
     if sky.trust is Trust.NONE:
         # Suspects cannot fake a lock to the reference, so there they only go last.
-        order = np.lexsort((suspect_probe, probes.trial))
-        order = order[(~suspect_probe | is_tied[probes.trial])[order]]
-        return probes.take(order), seen.take(~suspect_target)
+        order = np.lexsort((candidate_probe, probes.trial))
+        order = order[(~candidate_probe | is_tied[probes.trial])[order]]
+        return probes.take(order), seen.take(~candidate_target)
     # A star that may not match its twin must not match its twin's ghost instead.
     widest = np.full(is_tied.size, np.sqrt(2 * pattern.reach2.max()))
     i, j = window_pairs(probes.trial, pixel[probes.source], seen.trial, pixel[seen.source], widest)
-    twins = _are_twins(sky, probes.source[i], seen.source[j])
-    has_twin = np.isin(np.arange(len(probes)), i[twins]), np.isin(np.arange(len(seen)), j[twins])
-    return probes.take(~(suspect_probe & has_twin[0])), seen.take(~(suspect_target & has_twin[1]))
+    same_pixel = _on_same_pixel(sky, probes.source[i], seen.source[j])
+    is_repeated = (
+        np.isin(np.arange(len(probes)), i[same_pixel]),
+        np.isin(np.arange(len(seen)), j[same_pixel]),
+    )
+    return probes.take(~(candidate_probe & is_repeated[0])), seen.take(
+        ~(candidate_target & is_repeated[1])
+    )
 
 
 def _may_match(sky: Sky, probe: Index, target: Index) -> Mask:
@@ -162,12 +173,14 @@ def _may_match(sky: Sky, probe: Index, target: Index) -> Mask:
     survey, allowed = sky.problem.survey, np.ones(probe.size, bool)
     rows = np.flatnonzero(target < sky.problem.n_detections)
     a, b, flux = probe[rows], target[rows], survey.detections.flux
-    allowed[rows] = ~_are_twins(sky, a, b)
+    allowed[rows] = ~_on_same_pixel(sky, a, b)
     if survey.settings.flux_tolerance is not None:
         allowed[rows] &= ~fluxes_differ(flux[a], flux[b], survey.settings.flux_tolerance)
     return allowed
 
 
-def _are_twins(sky: Sky, a: Index, b: Index) -> Mask:
+def _on_same_pixel(sky: Sky, a: Index, b: Index) -> Mask:
     pixel = as_plane(sky.problem.survey.detections.pixel)
-    return squared(pixel[a] - pixel[b]) < sky.problem.fixed_pattern.twin_distance2(sky.trust, a, b)
+    return squared(pixel[a] - pixel[b]) < sky.problem.hot_pixel_candidates.same_pixel_distance2(
+        sky.trust, a, b
+    )

@@ -24,12 +24,12 @@ class Allowance:
     shared: Array  # (terms, terms): the covariance of the offset that all groups share
     own: Array  # (frames, 3): variance that each frame has by itself
     pivot: Index  # (frames,): a group in the middle of each frame's set
-    set_sigma: Array  # (frames, 3): the error of that set as a whole, at its pivot
+    component_sigma: Array  # (frames, 3): the error of that set as a whole, at its pivot
 
 
 def allowance_for(problem: Problem, state: State, pattern: Array, is_anchor: Mask) -> Allowance:
     """``pattern`` is the variance of the pattern in each frame's residuals. Both are (frames,)."""
-    survey, group_set = problem.survey, state.group_set
+    survey, component = problem.survey, state.component
     settings, group = survey.settings, survey.options.group
     if pattern.any() and (settings.n_terms > SCALE or state.model.distortion):
         pattern = pattern * _extrapolation(problem, state)
@@ -43,12 +43,12 @@ def allowance_for(problem: Problem, state: State, pattern: Array, is_anchor: Mas
 
     # Unless priors were given, only the search range bounds a set that misses the reference.
     centre = state.model.axes[:, 2]
-    centrality = dot(centre, total(group_set, centre)[group_set])
-    pivot = where_highest(group_set, centrality, group_set.max() + 1)[group_set]
-    radius, floats = survey.search_radius, settings.absolute & (group_set != TIED)[group]
-    set_sigma = np.column_stack([radius, radius, problem.twist_range[group]]) / 2
-    set_sigma *= floats[:, None] & np.isnan(survey.options.prior)
-    return Allowance(state.priors.shared_covariance, own, pivot[group], set_sigma)
+    centrality = dot(centre, total(component, centre)[component])
+    pivot = where_highest(component, centrality, component.max() + 1)[component]
+    radius, floats = survey.search_radius, settings.absolute & (component != TIED)[group]
+    component_sigma = np.column_stack([radius, radius, problem.twist_range[group]]) / 2
+    component_sigma *= floats[:, None] & np.isnan(survey.options.prior)
+    return Allowance(state.priors.shared_covariance, own, pivot[group], component_sigma)
 
 
 def _extrapolation(problem: Problem, state: State) -> Array:

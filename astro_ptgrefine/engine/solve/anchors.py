@@ -18,18 +18,18 @@ def choose_anchors(problem: Problem, state: State) -> Index:
     Each of the user's anchors is its own, so a set may have several. An anchor gives its scale and
     skew to all, so if those were found to differ, it is the group whose header is most typical.
     """
-    options, matches, group_set = problem.survey.options, state.matches, state.group_set
+    options, matches, component = problem.survey.options, state.matches, state.component
     partners = matches.size[matches.star] - 1.0
-    merit = total(problem.source_group[matches.source], partners, group_set.size + 1)[:-1]
+    merit = total(problem.source_group[matches.source], partners, component.size + 1)[:-1]
     if problem.survey.settings.chooses_model and (linear := state.model.terms[:, SCALE:]).size:
-        merit = -np.abs(linear - np.median(linear[state.is_locked], axis=0)).sum(axis=1)
+        merit = -np.abs(linear - np.median(linear[state.is_connected], axis=0)).sum(axis=1)
     # A frame whose WCS is not its own must follow those that have one.
     merit = np.argsort(np.argsort(merit, kind="stable")) - float(merit.size) * (
         problem.survey.group_total(options.is_guessed) > 0
     )
     chosen = options.group[options.is_anchor]
     merit[chosen] = np.inf
-    anchor = where_highest(group_set, merit, group_set.max() + 1)[group_set]
+    anchor = where_highest(component, merit, component.max() + 1)[component]
     anchor[chosen] = chosen
     return anchor
 
@@ -48,10 +48,10 @@ def hold_anchors(problem: Problem, state: State, anchor: Index) -> State:
         back = model.rotation[anchor].transpose(0, 2, 1)
         state = state.with_model(problem, model.with_rotation(back @ model.rotation))
     is_rigid = settings.n_terms == TERMS["rigid"] and not model.distortion
-    has_one_each = np.unique(anchor).size == np.unique(state.group_set).size
+    has_one_each = np.unique(anchor).size == np.unique(state.component).size
     if is_rigid and has_one_each and not state.priors.is_given.any():
         return state
     priors = state.priors.holding(anchor)
     if settings.robust:
-        priors = priors.loosened(state.is_locked)
+        priors = priors.loosened(state.is_connected)
     return settle(problem, replace(state, priors=priors))

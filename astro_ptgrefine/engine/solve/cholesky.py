@@ -26,7 +26,7 @@ class _Front:
     places: Any  # of those entries in this front, flattened
 
 
-class Pattern:
+class SparsityPattern:
     """All that depends on the matrix but not on its diagonal, which holds the priors."""
 
     def __init__(
@@ -85,7 +85,7 @@ class Cholesky:
     ``D - coupling.T coupling`` on to its parent.
     """
 
-    def __init__(self, pattern: Pattern, diagonal: Array) -> None:
+    def __init__(self, pattern: SparsityPattern, diagonal: Array) -> None:
         self._fronts, self._order, self._rank = pattern.fronts, pattern.order, pattern.rank
         self._factors: list[tuple[Array, Array]] = []
         diagonal = diagonal[self._order]

@@ -7,7 +7,7 @@ import numpy as np
 from ...core.arrays import Frames, Index, Mask
 from ...core.segments import highest, pieces, where_highest
 from ...core.sphere import Array
-from ...core.survey import PART_ORDER, SCALE, TERMS, TWIST, Survey
+from ...core.survey import BLOCK_ORDER, SCALE, TERMS, TWIST, Survey
 
 # Two shifts, a rotation, a scale and two skews, as (x, y) coefficients of 1, u and v.
 _LOW_TERMS = np.array(
@@ -23,10 +23,10 @@ _LOW_TERMS = np.array(
 )
 # The part of the polynomial that each coefficient belongs to. After the low terms, each monomial
 # has one coefficient for x and one for y.
-PART_OF_TERM = np.repeat(np.arange(PART_ORDER.size), [2, 1, 1, 2, 6, 8, 10, 12])
+BLOCK_OF_TERM = np.repeat(np.arange(BLOCK_ORDER.size), [2, 1, 1, 2, 6, 8, 10, 12])
 WIDEST_PRIOR = 0.05  # of the half-width of the detector: far more than any camera needs
 _GENTLE = 0.003  # of it: smaller coefficients change the size of a pixel by under 1%
-_HELD_WIDTH = 1e-10  # pixels, for a coefficient that must stay at zero
+_HELD_SIGMA = 1e-10  # pixels, for a coefficient that must stay at zero
 
 
 def monomials(u: Array, v: Array, degree: int) -> Array:
@@ -48,16 +48,16 @@ def frame_grid(frames: Frames, points: int) -> Array:
 class Distortion:
     """The basis of the polynomials, and their priors. Coefficients are pixels at the edge."""
 
-    def __init__(self, frames: Frames, detector: Index, degree: int, width: Array) -> None:
+    def __init__(self, frames: Frames, detector: Index, degree: int, sigma: Array) -> None:
         """``width`` is the (detectors, parts) prior sigma of the coefficients; zero holds them."""
-        self.detector, self.degree, self.width = detector, degree, width
-        self.n_detectors = len(width)
+        self.detector, self.degree, self.sigma = detector, degree, sigma
+        self.n_detectors = len(sigma)
         self.middle, self.half_width = detector_shapes(frames, detector)
         self.n_terms = (degree + 1) * (degree + 2)
         self.size = self.n_detectors * self.n_terms
-        of_terms = width[:, PART_OF_TERM[: self.n_terms]]
+        of_terms = sigma[:, BLOCK_OF_TERM[: self.n_terms]]
         self.held: Mask = of_terms == 0
-        self.prior_variance = np.maximum(of_terms, _HELD_WIDTH).ravel() ** 2
+        self.prior_variance = np.maximum(of_terms, _HELD_SIGMA).ravel() ** 2
 
     @classmethod
     def of(cls, survey: Survey) -> Self | None:
@@ -67,16 +67,16 @@ class Distortion:
             return None
         detector, group = options.detector, options.group
         if survey.has_chosen_polynomial:
-            width = options.part_width[np.unique(detector, return_index=True)[1]]
-            return cls(frames, detector, settings.distortion, width)
+            sigma = options.block_sigma[np.unique(detector, return_index=True)[1]]
+            return cls(frames, detector, settings.distortion, sigma)
         half_width = detector_shapes(frames, detector)[1]
-        width = np.outer(WIDEST_PRIOR * half_width, settings.distortion >= PART_ORDER)
+        sigma = np.outer(WIDEST_PRIOR * half_width, settings.distortion >= BLOCK_ORDER)
         # One detector of each group carries the group, and lacks the terms that the group has.
         # Without a reference, its scale and skew are those of its header.
         n_held = max(settings.n_terms, SCALE) if settings.absolute else TERMS["affine"]
         carriers = -highest(group, -detector, survey.n_groups, -detector.size)
-        width[carriers, : PART_OF_TERM[n_held]] = 0
-        return cls(frames, detector, settings.distortion, width)
+        sigma[carriers, : BLOCK_OF_TERM[n_held]] = 0
+        return cls(frames, detector, settings.distortion, sigma)
 
     def powers(self, frame: Index, pixel: Array) -> Array:
         """(n, monomials) of (n, 2) pixels, measured from the middle in half-widths."""

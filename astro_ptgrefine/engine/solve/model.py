@@ -178,11 +178,13 @@ class Model:
         """
         slopes = _SLOPES[..., : covariance.shape[1]]
         weights = np.einsum("aik,bil->abkl", slopes, slopes).reshape(9, -1) / 2
-        form = (weights @ covariance.reshape(len(covariance), -1).T).reshape(3, 3, -1)
+        quadratic = (weights @ covariance.reshape(len(covariance), -1).T).reshape(3, 3, -1)
         x, y = (dot(self.axes[:, axis].take(group, 0), position) for axis in range(2))
-        with_x = x * (2 * form[0, 1][group] + x * form[1, 1][group])
-        with_y = y * (2 * form[0, 2][group] + 2 * x * form[1, 2][group] + y * form[2, 2][group])
-        return np.maximum(form[0, 0][group] + with_x + with_y, 0)
+        with_x = x * (2 * quadratic[0, 1][group] + x * quadratic[1, 1][group])
+        with_y = y * (
+            2 * quadratic[0, 2][group] + 2 * x * quadratic[1, 2][group] + y * quadratic[2, 2][group]
+        )
+        return np.maximum(quadratic[0, 0][group] + with_x + with_y, 0)
 
 
 def initial_model(survey: Survey) -> Model:

@@ -22,7 +22,7 @@ from ...core.arrays import Detections, Index, Mask
 from ...core.segments import pieces, total
 from ...core.sphere import Array
 from ...core.tracks import as_matrices
-from .cholesky import Cholesky, Pattern
+from .cholesky import Cholesky, SparsityPattern
 from .dissection import Branch, dissect
 from .model import Model
 from .residuals import Residuals
@@ -30,7 +30,7 @@ from .tracks import TrackResiduals
 
 # A hub is seen more often than this, and than a quarter of the number of stars in its groups, for
 # every two parameters that it has. These and the next two only decide the speed.
-_MIN_HUB_DEPTH, _HUB_SHARE = 24, 0.25
+_LEAST_RETAINED_DEPTH, _RETAINED_SHARE = 24, 0.25
 _FEW_FRAMES = 8  # a detector of no more is ordered by its place on the sky, like a group
 _DENSE_SHARE = 0.15  # of a matrix that is filled, over which dense products are quicker
 _STARS_AT_ONCE = 2000  # in a dense product, which bounds its memory
@@ -50,7 +50,7 @@ class _Products(NamedTuple):
 
     direct: list[list[sparse.bsr_array]]
     through: list[list[sparse.bsr_array]]  # what eliminating the stars takes from `direct`
-    hubs: list[sparse.bsr_array]
+    retained: list[sparse.bsr_array]
 
 
 class NormalEquations:
@@ -80,7 +80,7 @@ class NormalEquations:
         n_with_priors = model.terms.size + model.coefficients.size
         self._weakest = _WEAKEST_PRIOR * np.concatenate(diagonal)[:n_with_priors]
         self.tracks = residuals.priors if isinstance(residuals, TrackResiduals) else None
-        self.n_hub_unknowns = products.hubs[0].shape[0]
+        self.n_retained_unknowns = products.retained[0].shape[0]
         self._pattern = _pattern(model, *products)
 
     def prior_weight(self, prior_variance: Array) -> Array:
@@ -89,11 +89,11 @@ class NormalEquations:
 
     def factor(self, prior_weight: Array) -> Cholesky:
         """The factor, with these (terms + coefficients,) weights added to the diagonal."""
-        of_means, of_hubs = (
+        of_means, of_retained = (
             np.zeros(self.rhs.size - prior_weight.size),
-            np.ones(self.n_hub_unknowns),
+            np.ones(self.n_retained_unknowns),
         )
-        return Cholesky(self._pattern, np.concatenate([prior_weight, of_means, of_hubs]))
+        return Cholesky(self._pattern, np.concatenate([prior_weight, of_means, of_retained]))
 
     @property
     def n_unknowns(self) -> int:
@@ -112,10 +112,10 @@ def _assemble(
     direct = [[a.transposed @ b.weighted for b in kinds] for a in kinds]
 
     star, group = matches.star[rows], model.group[detections.frame[matches.source[rows]]]
-    is_hub = _hubs(star, group, matches.n_stars, residuals.n_parameters)
-    eliminated, hubs = (
+    is_retained = _stars_to_retain(star, group, matches.n_stars, residuals.n_parameters)
+    eliminated, retained = (
         [_sum_by_star(residuals, rows, chosen) @ kind.weighted for kind in kinds]
-        for chosen in (~is_hub, is_hub)
+        for chosen in (~is_retained, is_retained)
     )
     kinds.clear()  # the largest arrays of a large run
     if isinstance(residuals, TrackResiduals):
@@ -124,9 +124,9 @@ def _assemble(
         rhs = np.append(rhs, of_means)
         nothing = [sparse.bsr_array((n_means, block.shape[1])) for block in direct[0]]
         direct.append([*nothing, sparse.bsr_array(own, blocksize=own.shape)])
-        for blocks, chosen in ((eliminated, ~is_hub), (hubs, is_hub)):
+        for blocks, chosen in ((eliminated, ~is_retained), (retained, is_retained)):
             blocks.append(_one_per_row(by_star[chosen], population[chosen], n_means // 3))
-    return rhs, _Products(direct, [[_gram(a, b) for b in eliminated] for a in eliminated], hubs)
+    return rhs, _Products(direct, [[_gram(a, b) for b in eliminated] for a in eliminated], retained)
 
 
 def _population_means(residuals: TrackResiduals) -> tuple[Array, Array, Array]:
@@ -187,11 +187,14 @@ def _columns(
     ]
 
 
-def _hubs(star: Index, group: Index, n_stars: int, n_parameters: int) -> Mask:
+def _stars_to_retain(star: Index, group: Index, n_stars: int, n_parameters: int) -> Mask:
     """Eliminating a star costs its depth squared; keeping it costs its frames' star count."""
     depth = np.bincount(star, minlength=n_stars)
     stars_per_group = total(star, np.bincount(group)[group], n_stars) / np.maximum(depth, 1)
-    return depth > np.maximum(_MIN_HUB_DEPTH, _HUB_SHARE * stars_per_group) * n_parameters / 2
+    return (
+        depth
+        > np.maximum(_LEAST_RETAINED_DEPTH, _RETAINED_SHARE * stars_per_group) * n_parameters / 2
+    )
 
 
 def _one_per_row(blocks: Array, column: Index, count: int) -> sparse.bsr_array:
@@ -263,33 +266,37 @@ def _pattern(
     model: Model,
     direct: list[list[sparse.bsr_array]],
     through: list[list[sparse.bsr_array]],
-    hubs: list[sparse.bsr_array],
-) -> Pattern:
+    retained: list[sparse.bsr_array],
+) -> SparsityPattern:
     """The whole matrix, ordered for elimination."""
-    *offsets, hub_offset = np.cumsum([0, *(block.shape[1] for block in hubs)]).tolist()
+    *offsets, retained_offset = np.cumsum([0, *(block.shape[1] for block in retained)]).tolist()
     parts = []
     for i, row in enumerate(offsets):
-        parts += [_entries(hubs[i], hub_offset, row)]
+        parts += [_entries(retained[i], retained_offset, row)]
         for j, column in enumerate(offsets[: i + 1]):
             parts += [_entries(block, row, column) for block in (direct[i][j], -through[i][j])]
 
     # The nodes are the groups, the detectors, the means as one, and the hubs.
-    (n_groups, n_terms), lens, per_hub = model.terms.shape, model.distortion, hubs[0].blocksize[0]
+    (n_groups, n_terms), lens, per_retained = (
+        model.terms.shape,
+        model.distortion,
+        retained[0].blocksize[0],
+    )
     n_detectors, per_detector = (lens.n_detectors, lens.n_terms) if lens else (0, 0)
     sizes = [
         n_terms,
         per_detector,
-        hub_offset - model.terms.size - model.coefficients.size,
-        per_hub,
+        retained_offset - model.terms.size - model.coefficients.size,
+        per_retained,
     ]
-    size = np.repeat(sizes, [n_groups, n_detectors, 1, hubs[0].shape[0] // per_hub])
-    first_hub = n_groups + n_detectors + 1
-    joins = [(through[0][0], 0, 0), (hubs[0], first_hub, 0)]
+    size = np.repeat(sizes, [n_groups, n_detectors, 1, retained[0].shape[0] // per_retained])
+    first_retained = n_groups + n_detectors + 1
+    joins = [(through[0][0], 0, 0), (retained[0], first_retained, 0)]
     if lens:
         joins += [(through[1][0], n_groups, 0), (through[1][1], n_groups, n_groups)]
-        joins += [(hubs[1], first_hub, n_groups)]
+        joins += [(retained[1], first_retained, n_groups)]
     edges = [(top + _block_rows(matrix), left + matrix.indices) for matrix, top, left in joins]
-    position, is_last = model.axes[:, 2], np.arange(size.size) == first_hub - 1
+    position, is_last = model.axes[:, 2], np.arange(size.size) == first_retained - 1
     if lens:
         # A frame's errors need the inverse between its group and its detector, stars or no stars.
         terms, coefficients = model.unknowns
@@ -301,10 +308,10 @@ def _pattern(
         # A detector of many frames may touch everything, as the means do.
         one_frame = np.unique(lens.detector, return_index=True)[1]
         is_shared = np.bincount(lens.detector) > _FEW_FRAMES
-        is_last[n_groups : first_hub - 1] = is_shared
+        is_last[n_groups : first_retained - 1] = is_shared
         position = np.concatenate([position, model.frames.centre[one_frame[~is_shared]]])
     rows, columns, values = (np.concatenate(values) for values in zip(*parts, strict=True))
-    return Pattern(rows, columns, values, _order(position, np.hstack(edges), is_last), size)
+    return SparsityPattern(rows, columns, values, _order(position, np.hstack(edges), is_last), size)
 
 
 def _order(position: Array, edges: Index, is_last: Mask) -> list[Branch]:

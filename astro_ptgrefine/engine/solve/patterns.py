@@ -20,14 +20,14 @@ _LEAST_VARIANCE, _LEAST_PIXELS = 0.5, 0.03
 _COMMON_SHARE = 0.25  # of the frames: if more show a pattern, the rest are taken to have it too
 
 
-class Pattern(NamedTuple):
+class ResidualPattern(NamedTuple):
     """For each frame, the variance per axis of its pattern, or zero."""
 
     whole: Array
     curved: Array  # the part that no affine map removes
 
 
-def find_pattern(frames: Frames, detections: Detections, residuals: Residuals) -> Pattern:
+def find_pattern(frames: Frames, detections: Detections, residuals: Residuals) -> ResidualPattern:
     """The larger of the patterns against the reference and against all other measurements.
 
     Frames with small dithers agree with each other however distorted they are.
@@ -41,12 +41,12 @@ def find_pattern(frames: Frames, detections: Detections, residuals: Residuals) -
     rows, entry = (index[source[last] >= len(detections)] for index in (rows, last))
     misfit, weight = offset[:, rows] - offset[:, entry], 1 / (variance[rows] + variance[entry])
     absolute = _fit(frames, detections, source[rows], misfit, weight)
-    return Pattern(*np.where(absolute.whole > relative.whole, absolute, relative))
+    return ResidualPattern(*np.where(absolute.whole > relative.whole, absolute, relative))
 
 
 def _fit(
     frames: Frames, detections: Detections, source: Index, offset: Array, weight: Array
-) -> Pattern:
+) -> ResidualPattern:
     """Fit each frame's (2, n) offsets, of (n,) weights, with the polynomial that it can bear.
 
     If a polynomial of k terms for each axis lowers chi-square by ``gain`` and leaves ``scatter``
@@ -73,7 +73,7 @@ def _fit(
     left = total(frame, weight * (offset**2).sum(axis=0), n_frames) - gain
     dof = 2 * np.maximum(count - n_terms, 1)
     if not tested.any():
-        return Pattern(np.zeros(n_frames), np.zeros(n_frames))
+        return ResidualPattern(np.zeros(n_frames), np.zeros(n_frames))
     scatter = np.maximum(left, 1e-9 * gain + 1e-30) / dof
     excess = (gain - 2 * n_terms * scatter) * tested
     curved = (gain - explained[:, 2] - 2 * (n_terms - 3) * scatter) * tested
@@ -90,7 +90,7 @@ def _fit(
         np.maximum(alone * part / summed, together * part[rest].sum() / summed[rest].sum())
         for part in (excess, curved)
     )
-    return Pattern(np.maximum(whole, 0) / 2, np.maximum(curved, 0) / 2)
+    return ResidualPattern(np.maximum(whole, 0) / 2, np.maximum(curved, 0) / 2)
 
 
 def _stands_out(gain: Array, terms: Array, left: Array, dof: Array, surplus: Array) -> Mask:

@@ -193,11 +193,11 @@ def _with_shared_offset(priors: Priors, mean: Array, information: Array, weight:
     old, new = (w.sum(axis=0) + 1e-30 for w in (weight, free / priors.spread**2))
     from_stars = np.maximum(np.diag(_inverse(information)) - 1 / old, 0)
     chi2 = mean**2 / (from_stars + 1 / new)
-    believed = chi2 > _SHARED_CHI2
-    believed[:TWIST] = chi2[:TWIST].sum() > _SHARED_SHIFT_CHI2
-    mean = np.where(believed, mean, 0.0)
+    is_significant = chi2 > _SHARED_CHI2
+    is_significant[:TWIST] = chi2[:TWIST].sum() > _SHARED_SHIFT_CHI2
+    mean = np.where(is_significant, mean, 0.0)
     # The error bars allow for a shared offset even where none shows, unless priors were given.
-    allowed = believed | (free & ~priors.is_given).any(axis=0)
+    allowed = is_significant | (free & ~priors.is_given).any(axis=0)
     width = np.maximum(np.median(priors.spread, axis=0), np.abs(mean))
     covariance = _inverse(information + np.diag(width**-2.0)) * np.outer(allowed, allowed)
     return replace(priors, shared_mean=mean, shared_covariance=covariance)

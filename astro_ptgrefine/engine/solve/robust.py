@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.arrays import Mask
 from ...core.ellipses import mean_variance
-from ...core.matches import Links, Matches
+from ...core.matches import MatchedPairs, Matches
 from ...core.segments import linked_sets, total
 from ...core.sphere import Array
 from ..problem import Problem
@@ -36,25 +36,25 @@ _MATCHES_PER_TERM = 2  # with fewer, a group leans on its priors
 # A wrong match pulls its star, and makes the others look wrong. So only those within this share of
 # the star's worst chi-square go at a time.
 _WORST_SHARE = 0.7
-_LOCK_TERMS = 4  # a lock is a shift, a twist and a scale
+_OFFSET_TERMS = 4  # a lock is a shift, a twist and a scale
 _MOST_LEVERAGE = 0.5  # past this, a match counts for more at its own place than all the others do
 
 
-def add_links(problem: Problem, state: State, links: Links) -> State:
+def add_pairs(problem: Problem, state: State, pairs: MatchedPairs) -> State:
     """Join the linked sources to the stars that are known, and solve for the groups they lock."""
     if state.solution is not None and problem.survey.settings.robust:
-        state = replace(state, priors=state.priors.loosened(_may_move_far(problem, state, links)))
-    matches = _merged(problem, state.matches, links)
+        state = replace(state, priors=state.priors.loosened(_may_move_far(problem, state, pairs)))
+    matches = _merged(problem, state.matches, pairs)
     extra_variance = np.zeros(problem.source_group.size)
-    extra_variance[links.first] = extra_variance[links.second] = links.scatter / 2
+    extra_variance[pairs.first] = extra_variance[pairs.second] = pairs.scatter / 2
     state = solve_robustly(problem, state.with_matches(problem, matches), extra_variance)
-    may_bend = len(state.matches) and state.model.terms.shape[1] > _LOCK_TERMS
+    may_bend = len(state.matches) and state.model.terms.shape[1] > _OFFSET_TERMS
     if may_bend and (unchecked := _unchecked(problem, state, extra_variance)).any():
         state = state.with_matches(problem, state.matches.keeping(~unchecked))
         state = solve_robustly(problem, state, extra_variance)
     # That solution was under wide priors. A group of few stars is then so uncertain that matching
     # would let in a chance star, so the priors that have been learned are applied first.
-    n_matches = np.bincount(problem.source_group[state.matches.source])[: state.group_set.size]
+    n_matches = np.bincount(problem.source_group[state.matches.source])[: state.component.size]
     if ((n_matches > 0) & (n_matches < _MATCHES_PER_TERM * state.model.terms.shape[1])).any():
         state = state.unsolved()
         state = solve(problem, state)[0]
@@ -77,34 +77,34 @@ def _unchecked(problem: Problem, state: State, extra_variance: Array) -> Mask:
     leverage = state.model.variance_at(state.solution.local_covariance, group, vector) / variance
     is_far = leverage > _MOST_LEVERAGE
     unchecked = np.zeros(len(matches), bool)
-    unchecked[rows] = is_far & (total(group, ~is_far) >= _LOCK_TERMS)[group]
+    unchecked[rows] = is_far & (total(group, ~is_far) >= _OFFSET_TERMS)[group]
     return unchecked
 
 
-def _may_move_far(problem: Problem, state: State, links: Links) -> Mask:
+def _may_move_far(problem: Problem, state: State, pairs: MatchedPairs) -> Mask:
     """(groups,): those in a set that has found two stars or more. One star trusts the prior."""
     assert state.solution
-    group_set, group = np.append(state.group_set, TIED), problem.source_group
-    is_lone = np.append(~state.solution.active, False)[group[links.second]]
-    moving = group_set[group[np.append(links.first, links.second[is_lone])]]
-    return (np.bincount(moving, minlength=group_set.size) > 1)[state.group_set]
+    component, group = np.append(state.component, TIED), problem.source_group
+    is_lone = np.append(~state.solution.active, False)[group[pairs.second]]
+    moving = component[group[np.append(pairs.first, pairs.second[is_lone])]]
+    return (np.bincount(moving, minlength=component.size) > 1)[state.component]
 
 
-def _merged(problem: Problem, matches: Matches, links: Links) -> Matches:
+def _merged(problem: Problem, matches: Matches, pairs: MatchedPairs) -> Matches:
     """The stars that the old matches and the new links make together."""
     n_sources = problem.source_group.size
-    apart = links.second >= problem.n_detections
+    apart = pairs.second >= problem.n_detections
     if problem.survey.settings.reference_only:
         star, source = matches.star, matches.source
     else:
-        uses = np.bincount(np.concatenate([links.first, links.second, matches.source]))
-        apart &= (uses[links.second] <= _FEW_FRAMES) & (uses[links.first] == 1)
-        first = np.append(links.first[~apart], matches.source)
-        second = np.append(links.second[~apart], matches.source[matches.first][matches.star])
+        uses = np.bincount(np.concatenate([pairs.first, pairs.second, matches.source]))
+        apart &= (uses[pairs.second] <= _FEW_FRAMES) & (uses[pairs.first] == 1)
+        first = np.append(pairs.first[~apart], matches.source)
+        second = np.append(pairs.second[~apart], matches.source[matches.first][matches.star])
         source = np.flatnonzero(np.bincount(np.append(first, second)))
         star = linked_sets(first, second, n_sources)[source]
     pair = n_sources + np.tile(np.arange(apart.sum()), 2)
-    source = np.concatenate([source, links.first[apart], links.second[apart]])
+    source = np.concatenate([source, pairs.first[apart], pairs.second[apart]])
     return Matches.of(np.append(star, pair), source)
 
 

@@ -46,7 +46,7 @@ class Covariance:
     _parts: list[_Dependence]
     _allowance: Allowance
     _shared_root: Array  # (frames, 3, terms): a square root of what the shared offset adds
-    _set_root: Array  # (frames, 3, 3): the same for the error of each set as a whole
+    _component_root: Array  # (frames, 3, 3): the same for the error of each set as a whole
 
     def between(self, frames: Index) -> Array:
         """(3 n, 3 n): the whole matrix for these frames."""
@@ -59,9 +59,9 @@ class Covariance:
         matrix = slopes[used].T @ self._factor.solve(slopes)[used]
 
         shared = self._shared_root[frames].reshape(3 * frames.size, -1)
-        of_set = self._set_root[frames].reshape(-1, 3)
+        of_component = self._component_root[frames].reshape(-1, 3)
         pivot = np.repeat(self._allowance.pivot[frames], 3)
-        matrix += shared @ shared.T + (pivot[:, None] == pivot) * (of_set @ of_set.T)
+        matrix += shared @ shared.T + (pivot[:, None] == pivot) * (of_component @ of_component.T)
         same = np.kron(frames[:, None] == frames, np.eye(3))
         return (matrix + matrix.T) / 2 + same * self._allowance.own[frames].ravel()
 
@@ -91,13 +91,15 @@ def frame_covariance(state: State, anchor: Index | None, allowance: Allowance) -
     values, vectors = np.linalg.eigh(allowance.shared * (anchor is None))
     root = vectors * np.sqrt(np.maximum(values, 0))
     shared = sum(part.slope @ response[part.unknowns] for part in parts) @ root
-    of_set = np.zeros_like(blocks)
-    if allowance.set_sigma.any():
-        of_set[:, :, : model.terms.shape[1]] = _on_terms(model, allowance.pivot).slope[:, :, :3]
-        of_set *= allowance.set_sigma[:, None]
-    blocks += shared @ shared.transpose(0, 2, 1) + of_set @ of_set.transpose(0, 2, 1)
+    of_component = np.zeros_like(blocks)
+    if allowance.component_sigma.any():
+        of_component[:, :, : model.terms.shape[1]] = _on_terms(model, allowance.pivot).slope[
+            :, :, :3
+        ]
+        of_component *= allowance.component_sigma[:, None]
+    blocks += shared @ shared.transpose(0, 2, 1) + of_component @ of_component.transpose(0, 2, 1)
     blocks += allowance.own[:, :, None] * np.eye(3)
-    return Covariance(blocks, factor, len(response), parts, allowance, shared, of_set)
+    return Covariance(blocks, factor, len(response), parts, allowance, shared, of_component)
 
 
 def _added_by_anchors(

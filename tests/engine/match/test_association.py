@@ -95,7 +95,7 @@ def test_right_errors_lose_under_one_detection_in_a_hundred(n_frames):
 @given(rngs, st.sampled_from([2, 5, 24]))
 def test_in_a_crowd_a_star_has_one_detection_of_a_frame_and_one_set(rng, n_frames):
     candidates, _ = observed(rng, rng.uniform(0, 8, (2, 40)), n_frames)
-    candidates = replace(candidates, frame_set=(candidates.frame % 4 == 3).astype(np.intp))
+    candidates = replace(candidates, frame_component=(candidates.frame % 4 == 3).astype(np.intp))
 
     matches, alone = associate(candidates, None)
 
@@ -104,7 +104,7 @@ def test_in_a_crowd_a_star_has_one_detection_of_a_frame_and_one_set(rng, n_frame
     assert set(matches.star) == set(range(matches.n_stars))
     for rows in map(list, partition(matches.star, matches.source)):
         assert len(set(candidates.frame[rows])) == len(rows) > 1
-        assert len(set(candidates.frame_set[rows])) == 1
+        assert len(set(candidates.frame_component[rows])) == 1
 
 
 @pytest.mark.parametrize("width", [256, 12], ids=["sparse", "crowded"])

@@ -29,7 +29,7 @@ def crowd(rng):
         variance=VARIANCE * rng.uniform(0.5, 2, 35),
         pointing_variance=VARIANCE * rng.choice([0, 0.5, 1, np.inf], 35),
         n_detections=rng.integers(1, 20, 35).astype(float),
-        contest=rng.integers(2, size=35),
+        competes_in=rng.integers(2, size=35),
     )
     return directions(*PIXEL * place), VARIANCE * rng.uniform(0.1, 2, 30), stars
 
@@ -50,8 +50,10 @@ def test_against_weighing_every_pair(rng):
             in_gate += [(s, e)] if chi2 < gate(variance, DENSITY) else []
 
     def is_clear(s, e):
-        rivals = (stars.contest == stars.contest[s]) & (np.arange(35) != s)
-        return score[s, e] >= max(*np.delete(score[s], e), *score[rivals, e]) + CLEAR_MARGIN
+        competing_pairs = (stars.competes_in == stars.competes_in[s]) & (np.arange(35) != s)
+        return (
+            score[s, e] >= max(*np.delete(score[s], e), *score[competing_pairs, e]) + CLEAR_MARGIN
+        )
 
     expected = {pair for pair in in_gate if is_clear(*pair)}
     assert expected

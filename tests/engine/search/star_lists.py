@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from astro_ptgrefine.engine.search.lists import Scope, StarList
-from astro_ptgrefine.engine.search.voting import Votes
+from astro_ptgrefine.engine.search.voting import Scope, StarList, Votes
 
 HALF = 128.0
 LEVER = np.sqrt(2) * HALF

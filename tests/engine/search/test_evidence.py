@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import norm
 
-from astro_ptgrefine.engine.search.evidence import SHARES, fit_offsets, log_likelihood_ratio
+from astro_ptgrefine.engine.search.offsets import SHARES, fit_offsets, log_likelihood_ratio
 from tests.engine.search.star_lists import noise, scatter, scope_of, votes_of
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)

@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from astro_ptgrefine.core.sphere import east_north
-from astro_ptgrefine.engine.search.boxes import Boxes
-from astro_ptgrefine.engine.search.neighbours import foreign_neighbours
+from astro_ptgrefine.engine.search.footprints import Boxes, foreign_neighbours
 from tests.engine.matrices import directions
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
@@ -22,21 +21,23 @@ def squares(place, side=1.0):
     return Boxes(centre, np.stack(east_north(centre), axis=1), half)
 
 
-def pairs_of(boxes, box_set, margin=0.0, most=4):
+def pairs_of(boxes, box_component, margin=0.0, most=4):
     every, margin = np.ones(len(boxes), bool), np.full(len(boxes), margin * SIDE)
-    a, b = foreign_neighbours(boxes, np.array(box_set), every, every, margin, most)
+    a, b = foreign_neighbours(boxes, np.array(box_component), every, every, margin, most)
     return set(zip(a.tolist(), b.tolist(), strict=True))
 
 
 @given(rngs, st.integers(1, 40), st.integers(1, 4))
-def test_every_pair_is_wanted_and_overlaps(rng, n_sets, most):
-    place, box_set = rng.uniform(0, 5, (2, 40)), 3 * rng.integers(n_sets, size=40)
+def test_every_pair_is_wanted_and_overlaps(rng, n_components, most):
+    place, box_component = rng.uniform(0, 5, (2, 40)), 3 * rng.integers(n_components, size=40)
     side, margin = rng.choice([0.3, 1, 2.5], 40), rng.uniform(0, 0.3, 40)
     asking, offered = rng.random((2, 40)) < 0.7
 
-    a, b = foreign_neighbours(squares(place, side), box_set, asking, offered, margin * SIDE, most)
+    a, b = foreign_neighbours(
+        squares(place, side), box_component, asking, offered, margin * SIDE, most
+    )
 
-    assert (asking[a] & offered[b] & (box_set[a] != box_set[b])).all()
+    assert (asking[a] & offered[b] & (box_component[a] != box_component[b])).all()
     assert (np.abs(place[:, a] - place[:, b]) < (side[a] + side[b]) / 2 + margin[a] + 1e-4).all()
     assert len(set(zip(a, b, strict=True))) == a.size
     assert np.bincount(a, minlength=1).max() <= most

@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from astro_ptgrefine.engine.solve.cholesky import Cholesky, Pattern
+from astro_ptgrefine.engine.solve.cholesky import Cholesky, SparsityPattern
 from astro_ptgrefine.engine.solve.dissection import dissect
 
 
@@ -28,7 +28,7 @@ def test_against_the_dense_inverse(n_placed, n_hubs, reach):
 
     tree = dissect(position, first, second, size.size)
     lower = sparse.coo_array(np.tril(matrix))
-    factor = Cholesky(Pattern(lower.row, lower.col, lower.data, tree, size), diagonal)
+    factor = Cholesky(SparsityPattern(lower.row, lower.col, lower.data, tree, size), diagonal)
 
     inverse = np.linalg.inv(matrix + np.diag(diagonal))
     assert (len(tree) > 3) == (n_placed > 5)

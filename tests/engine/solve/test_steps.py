@@ -66,7 +66,7 @@ def test_a_step_and_its_covariance(name):
     normal = normal_equations(problem, state)
     after = solved(take_step(problem, state, normal))
 
-    assert (normal.n_hub_unknowns > 0) == name.startswith("hubs")
+    assert (normal.n_retained_unknowns > 0) == name.startswith("hubs")
     np.testing.assert_allclose(values_of(after.model) / sigma, values / sigma, atol=1e-4)
     for group, own in enumerate(np.arange(n_groups * n).reshape(-1, n)):
         unit, block = np.outer(sigma[own], sigma[own]), covariance[np.ix_(own, own)]

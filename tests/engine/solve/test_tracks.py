@@ -91,7 +91,7 @@ def dense_solution(problem, state, tracks):
 def test_a_step_of_the_frames_and_the_means(name):
     problem, state = scene(name)
     normal = normal_equations(problem, state)
-    assert (normal.n_hub_unknowns > 0) == (name == "hubs")
+    assert (normal.n_retained_unknowns > 0) == (name == "hubs")
     assert set(normal.tracks.population) == {0, 1}
     values, covariance = dense_solution(problem, state, normal.tracks)
     after, sigma = solved(take_step(problem, state, normal)), np.sqrt(np.diag(covariance))

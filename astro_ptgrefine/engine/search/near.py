@@ -1,0 +1,129 @@
+"""The search for locks, applied to the frames where the solution has them now."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...core.arrays import Mask
+from ...core.matches import MatchedPairs
+from ...core.segments import total
+from ...core.sphere import Array
+from ...core.survey import TWIST, default_search_radius
+from ..hot_pixels import Trust
+from ..problem import Problem
+from ..state import TIED, State
+from .field import frame_field, reference_field
+from .footprints import Boxes
+from .schedule import VERY_FEW, Effort, Groups, search, search_stated_range
+from .trials import Sky
+
+# A group with fewer sources may have too few twins to be suspected, though it was not dithered.
+_TOO_FEW_FOR_CANDIDATES = 6
+_MOSTLY_CANDIDATES = 0.5
+_LEAST_SWING = 1e-3  # pixels at a corner, so that no range of twists is empty
+
+
+def find_pairs(
+    problem: Problem, state: State, distrusted: Mask, effort: Effort = Effort.WHOLE
+) -> MatchedPairs:
+    """New locks between the sets. The (detections,) ``distrusted`` take no part.
+
+    Searches are tried from the safest to the boldest, until one finds anything. A hasty one
+    raises `MostlyLostError` if most groups do not lock at once.
+    """
+    survey, settings = problem.survey, problem.survey.settings
+    usable = ~distrusted & ~state.is_hot_pixel
+    groups = groups_of(problem, state, usable)
+    sets = np.append(state.component[groups.wanted], [TIED][: len(survey.reference)])
+    if np.unique(sets).size < 2:
+        return MatchedPairs.joined()
+    sky = sky_of(problem, state, usable)
+    # Frames that were not dithered lock only at a later level of trust.
+    if (
+        effort is Effort.EARLY_EXIT
+        and problem.hot_pixel_candidates.is_candidate.mean() > _MOSTLY_CANDIDATES
+    ):
+        effort = Effort.UNTIL_FOUND
+    for trust in _trusts(problem):
+        wanted = groups.wanted if trust is Trust.NONE else _may_be_undithered(problem, groups)
+        for radius in _radii(problem) if wanted.any() else []:
+            chosen = replace(groups, wanted=wanted, search_radius=radius)
+            if pairs := search(replace(sky, trust=trust), chosen, effort):
+                return pairs
+            if effort is Effort.SHALLOW:  # a bolder search must not come before a deeper one
+                return pairs
+            effort = max(effort, Effort.UNTIL_FOUND)
+
+    has_prior = state.priors.is_given[:, :TWIST].all(axis=1)
+    is_stated = groups.wanted & (has_prior | (settings.search_radius is not None))
+    if not is_stated.any():
+        return MatchedPairs.joined()
+    variance = np.where(has_prior, (state.priors.spread[:, :TWIST] ** 2).mean(axis=1), np.nan)
+    stated = replace(groups, wanted=is_stated, variance=np.column_stack([variance, variance]))
+    return search_stated_range(
+        sky_for_stated_range(problem, state, usable), stated, only_very_few=True
+    )
+
+
+def sky_of(problem: Problem, state: State, usable: Mask) -> Sky:
+    boxes = Boxes.around(problem.survey.frames, problem.survey.options.group)
+    fields = frame_field(problem, state, usable), reference_field(problem, state)
+    return Sky(problem, state.vectors, *fields, boxes.rotated(state.model.rotation), Trust.NONE)
+
+
+def sky_for_stated_range(problem: Problem, state: State, usable: Mask) -> Sky:
+    """Of a group with very few sources only the brightest takes part: the rest may be noise."""
+    survey = problem.survey
+    has_more = (survey.group_total(survey.counts) > VERY_FEW)[problem.source_group[: usable.size]]
+    sky = sky_of(problem, state, usable & (has_more | (problem.brightness[0] == 0)))
+    return replace(sky, trust=Trust.FULL)
+
+
+def groups_of(problem: Problem, state: State, usable: Mask) -> Groups:
+    survey = problem.survey
+    n_sources = total(problem.source_group[: usable.size], usable, survey.n_groups)
+    return Groups(
+        state.component,
+        n_sources,
+        n_sources > 0,
+        problem.search_radius,
+        problem.twist_range,
+        survey.group_maximum(problem.motions.years),
+        _pointing_variance(problem, state),
+    )
+
+
+def _radii(problem: Problem) -> list[Array]:
+    """A wide search starts with the default one, so that it cannot find less."""
+    default = problem.survey.group_maximum(default_search_radius(problem.survey.frames))
+    if (problem.search_radius <= default).all():
+        return [problem.search_radius]
+    return [np.minimum(default, problem.search_radius), problem.search_radius]
+
+
+def _trusts(problem: Problem) -> list[Trust]:
+    pattern = problem.hot_pixel_candidates
+    if problem.survey.settings.reference_only or not pattern.is_candidate.any():
+        return [Trust.NONE, Trust.FULL]
+    # In whole pixels, stars coincide as closely as hot pixels do.
+    return [t for t in Trust if not (t is Trust.NEARBY and pattern.whole_pixels.any())]
+
+
+def _may_be_undithered(problem: Problem, groups: Groups) -> Mask:
+    is_candidate = problem.hot_pixel_candidates.is_candidate
+    n_candidates = total(problem.source_group[: is_candidate.size], is_candidate, len(groups))
+    return groups.wanted & ((n_candidates > 0) | (groups.n_sources < _TOO_FEW_FOR_CANDIDATES))
+
+
+def _pointing_variance(problem: Problem, state: State) -> Array:
+    """(groups, 2): of each shift per axis, and of each twist, as far as anything tells."""
+    survey, solution, variance = problem.survey, state.solution, state.priors.spread**2
+    if solution is None:
+        variance = np.where(state.priors.is_given[:, :1], variance, np.nan)
+    else:
+        variance = np.where(solution.active[:, None], solution.variance, variance)
+    least_twist = survey.group_maximum(
+        _LEAST_SWING * survey.frames.pixel_scale / survey.frames.radius
+    )
+    twist = variance[:, TWIST:].sum(axis=1) + least_twist**2
+    return np.column_stack([variance[:, :TWIST].mean(axis=1), twist])

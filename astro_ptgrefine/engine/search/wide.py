@@ -1,0 +1,338 @@
+"""The frames that are in place so far, and the charts on which lost ones are sought.
+
+Seats for all the lost frames of a survey: on the reference, or on frames that are in place.
+"""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from ...core.arrays import Index, Mask, Reference
+from ...core.ellipses import mean_variance
+from ...core.pairs import as_plane, grid_cells, quick_tree
+from ...core.segments import members, ranges, scrambled, where_highest
+from ...core.sphere import Array, norm
+from ...core.survey import Survey
+from ..outcome import FrameOutcome, Outcome, StatusCode, is_refined
+from ..prepare import brightness_rank
+from ..problem import DEFAULT_TWIST_RANGE
+from .field import is_first_copy
+from .footprints import Boxes
+from .placements import (
+    BORNE_SCALE,
+    REFERENCE,
+    SAME_SCALE,
+    Limits,
+    Placement,
+    Similarities,
+    lost_frames,
+    to_plane,
+)
+from .quad_index import REACH, IndexStars, QuadIndex
+from .quad_match import Probes, find_transform
+
+_FEWEST_STARS = 4  # a quad
+_USUAL_ERROR = 0.1  # pixels, for a source that has none
+_COPY_PIXELS = 3.0  # sources of two frames that are this close are one star
+_FRAMES_ACROSS = 2  # a width: of the frames that lie closer together, one is enough for a chart
+_AMPLE_REFERENCE = 20  # stars that the frames nearby match, with which they would add nothing
+_SAME_PLACE = 0.01  # of a frame's radius
+_KEPT_INDEXES = 3
+
+
+class PlacedFrames:
+    """The frames that are in place so far, in sets, and the charts that they give."""
+
+    def __init__(
+        self, survey: Survey, found: FrameOutcome, outcomes: list[Outcome], bright: Reference
+    ) -> None:
+        self.survey, index = survey, survey.options.index
+        self.members = members(survey.options.group)
+        self._boxes = Boxes.around(survey.frames, survey.options.group)
+        status_code = found.status_code[index]
+        # Of the refined frames, those that are right or wrong together.
+        thin = found.weak_part[index]
+        self.old_component = np.where(
+            is_refined(status_code), np.where(thin < 0, found.mosaic[index], thin), -1
+        )
+        self._is_placed = (
+            is_refined(status_code) & ~lost_frames(survey, found) | survey.options.is_anchor
+        )
+        self._component = np.where(status_code == StatusCode.TIED, REFERENCE, found.mosaic[index])
+        self._centre = np.where(
+            is_refined(status_code)[:, None], found.centre[index], survey.frames.centre
+        )
+        self._solved = {i: (o, k) for o in outcomes for k, i in enumerate(o.frames.index.tolist())}
+        self._n_absolute = found.n_absolute[index]
+        self._found: dict[int, Placement] = {}
+        self._reference = _reference_index(survey, bright)
+        self._indexes: dict[tuple[int, ...], QuadIndex] = {}
+        self._compared: set[tuple[int, ...]] = set()
+        self._last_seed = REFERENCE
+
+    def axes(self, group: int) -> Array:
+        return np.vstack([self._boxes.axes[group], self._boxes.centre[group]])
+
+    def was_searched(self, group: int) -> bool:
+        """In full, by the usual search."""
+        solved = self._solved.get(self.survey.options.index[self.members[group][0]])
+        return solved is not None and solved[0].is_final
+
+    def is_alone(self, group: int) -> bool:
+        """Whether a group was not refined, and no other has been laid on it."""
+        frames = self.members[group]
+        is_fellow = self._is_placed & (self._component == self._component[frames[0]])
+        has_company = self._is_placed[frames[0]] and is_fellow.sum() > frames.size
+        return bool(self.old_component[frames[0]] < 0 and not has_company)
+
+    def confirms(self, group: int, placement: Placement) -> bool:
+        """Whether a group was refined, and to about this place."""
+        frame, frames = self.members[group][0], self.survey.frames
+        if self.old_component[frame] < 0:
+            return False
+        corners = frames.corners[frame]
+        apart = norm(placement.place(corners) - self._as_solved(frame, None, corners))
+        return bool(apart.max() < _SAME_PLACE * frames.radius[frame])
+
+    def search(self, group: int, limits: Limits) -> Placement | None:
+        """With no reference, a group that is not found starts a set of its own."""
+        frames, options = self.members[group], self.survey.options
+        is_seed = self._is_placed[frames[0]] and not self.is_alone(group)
+        if is_seed or self.survey.counts[frames].sum() < _FEWEST_STARS:
+            return None
+        probes = self._probes(group)
+        reach = max(REACH * probes.width, np.nan_to_num(limits.shift[frames[0]], posinf=0))
+        for label, indexed in self._to_compare(probes, frames):
+            if (key := (group, *indexed)) in self._compared:
+                continue
+            self._compared.add(key)
+            quad_index = self._index_of(indexed) if indexed else self._reference
+            if transform := find_transform(probes, quad_index, reach):
+                against = REFERENCE
+                if indexed:
+                    apart = norm(self._centre[list(indexed)] - transform.axes[0, 2])
+                    against = int(options.index[indexed[apart.argmin()]])
+                barred_by = limits.bar(frames[0], transform.misplacement(probes.axes))
+                radius = self.survey.search_radius[frames[0]]
+                placement = Placement(
+                    options.index[frames], probes.axes, transform, against, barred_by, radius
+                )
+                if placement.is_allowed:
+                    self._found |= dict.fromkeys(frames.tolist(), placement)
+                    self._centre[frames] = placement.place(self.survey.frames.centre[frames])
+                    self._is_placed[frames], self._component[frames] = True, label
+                return placement
+        if not self.survey.settings.absolute and self.old_component[frames[0]] < 0:
+            self._last_seed = options.index[frames[0]]
+            self._is_placed[frames], self._component[frames] = True, self._last_seed
+        return None
+
+    def _to_compare(self, probes: Probes, own: Index) -> list[tuple[int, tuple[int, ...]]]:
+        """Sets with the frames to chart for each: none for the reference itself.
+
+        They are the reference, the best set nearby, and the one that was started last.
+        """
+        survey, side = self.survey, probes.width / _FRAMES_ACROSS
+        is_near = norm(self._centre - probes.axes[2]) < REACH * probes.width + survey.frames.radius
+        is_near &= self._is_placed & (survey.counts >= _FEWEST_STARS)
+        is_near &= (self._component != self._component[own[0]]) | ~self._is_placed[own[0]]
+        near = np.flatnonzero(is_near & (not survey.settings.reference_only))
+        found: list[tuple[int, tuple[int, ...]]] = [(REFERENCE, ())] * bool(
+            len(self._reference.stars)
+        )
+        if not near.size or np.median(self._n_absolute[near]) >= _AMPLE_REFERENCE:
+            return found
+        labels, label = np.unique(self._component[near], return_inverse=True)
+        is_held = (self._component[near] == REFERENCE) | survey.options.is_anchor[near]
+        merit = np.bincount(label, 1.0 + near.size * is_held)
+        best = labels[merit.argmax()]
+        for one in dict.fromkeys([best, self._last_seed]):
+            frames = near[self._component[near] == one]
+            if frames.size:
+                cell = grid_cells(self._centre[frames], np.full(frames.size, side / 2))
+                richest = where_highest(cell, survey.counts[frames], cell.max() + 1)
+                found.append((int(one), tuple(np.sort(frames[richest]).tolist())))
+        return found
+
+    def _sources(self, frames: Index) -> tuple[Index, Array, bool]:
+        """Their detections, brightest first; the variances; and whether that order holds."""
+        survey = self.survey
+        rows = ranges(survey.first_detection[frames], survey.counts[frames])[1]
+        seen = survey.detections.take(rows)
+        place, is_ranked = brightness_rank(replace(seen, frame=np.searchsorted(frames, seen.frame)))
+        order = np.argsort((place + 1) / survey.frames.area[seen.frame], kind="stable")
+        usual = (_USUAL_ERROR * survey.frames.pixel_scale[seen.frame]) ** 2
+        variance = mean_variance(seen.ellipse)
+        return rows[order], np.where(variance > 0, variance, usual)[order], is_ranked
+
+    def _probes(self, group: int) -> Probes:
+        (rows, variance, is_ranked), axes = self._sources(self.members[group]), self.axes(group)
+        seen, half = self.survey.detections, self._boxes.half[group]
+        if self.members[group].size > 1:
+            keep = self._distinct(rows, seen.vector[rows])
+            rows, variance = rows[keep], variance[keep]
+        z, in_plane = to_plane(seen.vector[rows], axes), half / np.sqrt(max(1 - half @ half, 0.05))
+        return Probes(z, variance, as_plane(seen.pixel[rows]), is_ranked, axes, in_plane)
+
+    def _distinct(self, rows: Index, vector: Array) -> Mask:
+        frame = self.survey.detections.frame[rows]
+        return is_first_copy(vector, frame, _COPY_PIXELS * self.survey.frames.pixel_scale[frame])
+
+    def _index_of(self, frames: tuple[int, ...]) -> QuadIndex:
+        if frames not in self._indexes:
+            rows, variance, is_ranked = self._sources(np.array(frames))
+            seen = self.survey.detections
+            vector = seen.vector[rows]
+            for frame in frames:
+                own = seen.frame[rows] == frame
+                vector[own] = self._placed(frame, seen.pixel[rows[own]], vector[own])
+            stars = IndexStars(vector, variance, as_plane(seen.pixel[rows]))
+            self._indexes = dict(list(self._indexes.items())[-_KEPT_INDEXES:])
+            keep = np.flatnonzero(self._distinct(rows, vector))
+            if is_ranked and len(frames) > 1:  # a source that is seen again is no hot pixel
+                near = _COPY_PIXELS * self.survey.frames.pixel_scale[seen.frame[rows[keep]]]
+                n_seen = quick_tree(vector).query_ball_point(vector[keep], near, return_length=True)
+                keep = keep[np.argsort((keep + 1) / n_seen**2, kind="stable")]
+            self._indexes[frames] = QuadIndex(stars.take(keep), is_ranked=is_ranked)
+        return self._indexes[frames]
+
+    def _placed(self, frame: int, pixel: Array, vector: Array) -> Array:
+        if frame in self._found:
+            return self._found[frame].place(vector)
+        if self.old_component[frame] < 0:
+            return vector
+        return self._as_solved(frame, pixel, vector)
+
+    def _as_solved(self, frame: int, pixel: Array | None, vector: Array) -> Array:
+        outcome, own = self._solved[self.survey.options.index[frame]]
+        if outcome.model is None:
+            return vector @ outcome.frames.rotation[own].T
+        return outcome.model.place(np.full(len(vector), own), pixel, vector)
+
+
+def _reference_index(survey: Survey, stars: Reference) -> QuadIndex:
+    """At the middle date of the frames."""
+    dates = survey.frames.epoch[np.isfinite(survey.frames.epoch)]
+    years = (np.median(dates) if dates.size else np.nan) - stars.epoch
+    vector = stars.vector + np.nan_to_num(stars.motion * years[:, None])
+    known = stars.flux[np.isfinite(stars.flux)]
+    is_ranked = bool(known.size > len(stars) / 2 and np.ptp(known) > 0)
+    order = np.argsort(-stars.flux if is_ranked else scrambled(len(stars)))
+    variance = np.fmax(mean_variance(stars.ellipse), 1e-4 * survey.frames.pixel_scale.min() ** 2)
+    quad_index = IndexStars(vector, variance, np.full(len(stars), np.nan + 0j))
+    return QuadIndex(quad_index.take(order), is_ranked=is_ranked)
+
+
+log = logging.getLogger(__name__)
+
+_TRIES_PER_COMPONENT = 3  # frames of a set that stands by itself: if these find nothing, none will
+
+
+def place_lost_frames(
+    survey: Survey, found: FrameOutcome, outcomes: list[Outcome], bright: Reference, limits: Limits
+) -> list[Placement]:
+    """Seats for the lost groups that are out of the usual search's range.
+
+    Groups are taken in the user's order, and each that is found becomes a chart for the next.
+    ``bright`` has the reference stars round them.
+    """
+    placed = PlacedFrames(survey, found, outcomes, bright)
+    is_lost = survey.group_total(lost_frames(survey, found)) > 0
+    first = np.array([frames[0] for frames in placed.members])
+    # Frames that have a WCS of their own come first, so that the others are laid on them.
+    order = np.lexsort((survey.options.index[first], survey.options.is_guessed[first]))
+    waiting, placements = order[is_lost[order]].tolist(), dict[int, Placement]()
+    for _ in range(2):  # those that fail may fit on one that is found later
+        n_found, tries = len(placements), dict[int, int]()
+        for group in [group for group in waiting if group not in placements]:
+            if (own_component := placed.old_component[first[group]]) >= 0:
+                tries[own_component] = tries.get(own_component, 0) + 1
+                if tries[own_component] > _TRIES_PER_COMPONENT:
+                    continue
+            if placement := placed.search(group, limits):
+                placements[group] = placement
+                if not placed.confirms(group, placement):
+                    tries[own_component] = -len(waiting)
+        if len(placements) == n_found:
+            break
+    placements = _with_shared_scales(survey, placements, first, limits)
+    log.debug("found %d of %d lost groups", len(placements), len(waiting))
+    # No seat is needed where the usual search has put a group, or is still to look for it.
+    far = {
+        group: placement
+        for group, placement in placements.items()
+        if not placed.confirms(group, placement)
+        and (_is_far(placement) or placed.was_searched(group))
+    }
+    failed = [g for g in waiting if g not in placements and placed.is_alone(g)]
+    new = [*far.values(), *_guesses(placed, far, failed, limits)]
+    return new + _turned_already(placed, found, far) if any(f.is_allowed for f in new) else new
+
+
+def _turned_already(
+    placed: PlacedFrames, found: FrameOutcome, far: dict[int, Placement]
+) -> list[Placement]:
+    """Groups that locked through a chain of small twists, which need not hold a second time."""
+    survey, placements = placed.survey, []
+    is_turned = is_refined(found.status_code) & (found.turn > DEFAULT_TWIST_RANGE / 2)
+    for group in set(survey.options.group[is_turned[survey.options.index]].tolist()) - set(far):
+        frames, axes = placed.members[group], placed.axes(group)
+        index = survey.options.index[frames]
+        if is_turned[index].all():
+            transform = Similarities(
+                np.ones(1), np.zeros(1, bool), axes @ found.rotation[index[:1]].mT
+            )
+            placements.append(
+                Placement(index, axes, transform, None, [], survey.search_radius[frames[0]])
+            )
+    return placements
+
+
+def _is_far(placement: Placement) -> bool:
+    """Whether it is out of the usual search's range, or so near the edge that a seat helps."""
+    wrong = placement.misplacement
+    is_turned = wrong.is_mirrored or wrong.turn > DEFAULT_TWIST_RANGE / 2
+    return bool(
+        is_turned or abs(wrong.scale - 1) > SAME_SCALE or wrong.shift > placement.usual_radius / 2
+    )
+
+
+def _with_shared_scales(
+    survey: Survey, placements: dict[int, Placement], first: Index, limits: Limits
+) -> dict[int, Placement]:
+    """With the scales that are nearly 1, or nearly alike, made the same."""
+    groups = np.array(list(placements), np.intp)
+    scale = np.array([placement.transform.scale[0] for placement in placements.values()])
+    pixel = survey.frames.pixel_scale[first[groups]]
+    true, is_open = scale * pixel, np.abs(scale - 1) > SAME_SCALE
+    is_open &= limits.may_scale[first[groups]] | (np.abs(scale - 1) > BORNE_SCALE)
+    scale[~is_open] = 1
+    while is_open.any():
+        middle = np.quantile(true[is_open], 0.5, method="lower")
+        is_alike = is_open & (np.abs(true / middle - 1) < SAME_SCALE)
+        scale[is_alike], is_open = middle / pixel[is_alike], is_open & ~is_alike
+    return {
+        group: placement._replace(transform=replace(placement.transform, scale=own[None]))
+        for (group, placement), own in zip(placements.items(), scale, strict=True)
+    }
+
+
+def _guesses(
+    placed: PlacedFrames, far: dict[int, Placement], failed: list[int], limits: Limits
+) -> list[Placement]:
+    """A group that was not found may be wrong as the nearest one of its detector in the list is."""
+    options, guesses = placed.survey.options, []
+    known = np.array([group for group, placement in far.items() if placement.is_allowed], np.intp)
+    known_frame = np.array([placed.members[group][0] for group in known], np.intp)
+    for group in failed:
+        frame = placed.members[group][0]
+        apart = np.abs(options.index[known_frame] - options.index[frame]).astype(float)
+        apart[options.detector[known_frame] != options.detector[frame]] = np.inf
+        if np.isfinite(apart).any():
+            like, axes = far[known[apart.argmin()]], placed.axes(group)
+            transform = replace(like.transform, axes=like.transform.axes @ like.old_axes.T @ axes)
+            if not limits.bar(frame, transform.misplacement(axes)):
+                index = options.index[placed.members[group]]
+                guesses.append(Placement(index, axes, transform, None, [], like.usual_radius))
+    return guesses

@@ -1,0 +1,155 @@
+"""The marginal likelihood of a form, for fixed matches.
+
+Every form is the fullest model under other priors. With the normal matrix N, prior weights W and
+the least penalised chi-square Q on n degrees of freedom, the evidence is
+
+    ln E = -(n ln Q + ln det(N + W) - ln det W) / 2.
+
+The errors are taken as known only up to a factor, since a model that is too poor inflates them.
+That factor is ``sqrt(Q / n)``, and here it is the unit of the priors' widths too.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...core.arrays import Rows
+from ...core.sphere import Array
+from ...core.survey import SCALE, TERMS
+from ..problem import Problem
+from ..solve.cholesky import Cholesky
+from ..solve.distortion import BLOCK_OF_TERM, Distortion
+from ..solve.model import Model
+from ..solve.normal import NormalEquations
+from ..solve.priors import initial_priors
+from ..solve.steps import residuals_of
+from ..solve.tracks import TrackResiduals
+from ..state import State
+from .spec import ModelSpec
+
+# Pixels. A term that is left out keeps this width: too small to matter, but large enough for
+# what the data say of it to survive rounding.
+LEFT_OUT = 1e-5
+_BEST_CENTROID = 0.002  # pixels: the least scatter, which keeps Q of exact data above rounding
+_SHARED = np.eye(TERMS["affine"])[:, SCALE:]  # M for one group
+
+
+@dataclass(frozen=True)
+class Cavities(Rows):
+    """What all else says of some blocks of unknowns: a likelihood ``exp(h.x - x.A.x / 2)``."""
+
+    information: Array  # A: (blocks, k, k)
+    pull: Array  # h: (blocks, k)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The solution under one form."""
+
+    spec: ModelSpec
+    evidence: float
+    noise: float  # the factor on the errors
+    model: Model
+    shared: Cavities  # of the scale and of each skew that all groups share
+    _factor: Cholesky
+    _weight: Array
+    _deviation: Array  # of the unknowns from their priors' means
+
+    @cached_property
+    def cavities(self) -> tuple[Cavities, Cavities]:
+        """Of each scale and skew of each group by itself, and of each detector's coefficients."""
+        terms, coefficients = self.model.unknowns
+        blocks = terms[:, SCALE:].reshape(-1, 1), coefficients
+        found = []
+        for block, covariance in zip(
+            blocks, self._factor.inverse_at(*((b, b) for b in blocks)), strict=True
+        ):
+            precision = scaled_inverse(covariance)
+            prior = self._weight[block][:, :, None] * np.eye(block.shape[1])
+            found.append(
+                Cavities(
+                    precision - prior, np.einsum("bij,bj->bi", precision, self._deviation[block])
+                )
+            )
+        return found[0], found[1]
+
+
+def scaled_inverse(matrices: Array) -> Array:
+    """Of (n, k, k) positive matrices, whose rows may differ greatly in scale."""
+    scale = np.sqrt(np.einsum("nii->ni", matrices))
+    scale = scale[:, :, None] * scale[:, None]
+    return np.linalg.inv(matrices / scale) / scale
+
+
+class Trial:
+    """The normal equations of the fullest model, for one way of sharing polynomials."""
+
+    def __init__(self, problem: Problem, state: State, spec: ModelSpec, degree: int) -> None:
+        """They are set up about the solution under ``form``, with polynomials of this degree."""
+        survey, old = problem.survey, state.model
+        self.lens = lens = Distortion(survey.frames, spec.detector, degree, spec.block_sigma)
+        self.pixel_turn = survey.group_maximum(survey.frames.pixel_scale / survey.frames.radius)
+        # The headers' pointings are no evidence on the model, so their priors are left wide.
+        self._pointing_sigma = initial_priors(problem).widest[:, :SCALE]
+
+        terms = np.zeros((survey.n_groups, TERMS["affine"]))
+        fullest = replace(old, distortion=lens, terms=terms, coefficients=np.zeros(lens.size))
+        self._linearise(problem, state, fullest.starting_from(old))
+        self._linearise(problem, state, self.weigh(spec).model)
+
+    def _linearise(self, problem: Problem, state: State, model: Model) -> None:
+        residuals = residuals_of(problem, state.with_model(problem, model), state.matches)
+        self._normal = NormalEquations(model, problem.survey.detections, residuals)
+        self._chi2 = residuals.chi2.sum()
+        if isinstance(residuals, TrackResiduals):
+            self._chi2 += (residuals.deviation**2).sum()
+        least = (_BEST_CENTROID * model.frames.pixel_scale.min()) ** 2
+        self._least_chi2 = 2 * least * (residuals.freedom / residuals.variance).sum()
+        self.dof = max(2 * residuals.freedom.sum() - SCALE * state.is_connected.sum(), 1)
+
+    def weigh(self, spec: ModelSpec) -> Fit:
+        """Solve ``(N + W) x = rhs - W o`` from the origin o; ``Q = chi2 - rhs.x + o.W (o + x)``.
+
+        The scale and skews that all groups share are a mean ``M m`` of the priors. Q has the slope
+        ``-2 M.T W (o + x)`` in m, and the curvature ``2 M.T W (M - inv(N + W) W M)``.
+        """
+        normal, origin = self._normal, self._normal.origin
+        least = LEFT_OUT * np.append(self.pixel_turn, self.pixel_turn.min())
+        of_terms = np.maximum(spec.term_sigma[:, [0, 1, 1]], least[:, None])
+        of_lens = np.maximum(spec.block_sigma[:, BLOCK_OF_TERM[: self.lens.n_terms]], LEFT_OUT)
+        sigma = np.append(np.hstack([self._pointing_sigma, of_terms[:-1]]), of_lens)
+        weight, n = normal.prior_weight(sigma**2), sigma.size
+        start = np.append(origin.terms * _SHARED.any(axis=1), origin.coefficients)
+        by_mean = np.zeros((n, _SHARED.shape[1]))
+        by_mean[: origin.terms.size] = np.tile(_SHARED, (len(origin.terms), 1))
+
+        rhs = np.zeros((normal.n_unknowns, 1 + by_mean.shape[1]))
+        rhs[: normal.rhs.size, 0] = normal.rhs
+        rhs[:n] += weight[:, None] * np.column_stack([-start, by_mean])
+        factor = normal.factor(weight)
+        solved = factor.solve(rhs)
+        step, response = solved[: normal.rhs.size, 0], solved[:n, 1:]
+        value = start + step[:n]
+        chi2 = self._chi2 - normal.rhs @ step + (start * weight) @ value
+
+        curvature, slope = rhs[:n, 1:].T @ (by_mean - response), rhs[:n, 1:].T @ value
+        on_mean = curvature + np.diag(of_terms[-1] ** -2.0)
+        of_mean = scaled_inverse(on_mean[None])[0]
+        mean, precision = of_mean @ slope, 1 / np.diag(of_mean)
+        chi2 = max(chi2 - slope @ mean, 0) + self._least_chi2
+        occam = factor.log_determinant - np.log(weight).sum()
+        occam += np.linalg.slogdet(on_mean * of_terms[-1] ** 2)[1]
+
+        moved, noise = step[:n] + response @ mean, float(np.sqrt(chi2 / self.dof))
+        model = replace(
+            origin,
+            terms=origin.terms + moved[: origin.terms.size].reshape(origin.terms.shape),
+            coefficients=origin.coefficients + moved[origin.terms.size :],
+        )
+        shared = Cavities(
+            (precision - of_terms[-1] ** -2.0)[:, None, None], (precision * mean / noise)[:, None]
+        )
+        deviation = (start + moved - by_mean @ mean) / noise
+        evidence = float(-(self.dof * np.log(chi2) + occam) / 2)
+        return Fit(spec, evidence, noise, model, shared, factor, weight, deviation)

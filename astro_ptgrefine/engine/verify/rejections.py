@@ -1,0 +1,107 @@
+"""What to do after an objection: the plan that the next attempt starts from."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ...core.arrays import Index, Mask
+from ...core.matches import MatchedPairs
+from ...core.sphere import Array
+from ..outcome import StatusCode
+from ..problem import Problem
+from ..solve.model import Model
+from ..state import State
+from .comparison import Decision
+from .edges import strongest_tree
+from .verification import Rejection, Verification
+
+# After this many attempts a group that is still in doubt is refused, and after this many its whole
+# set, so that the attempts soon end.
+_MOST_RETRIALS, _MOST_ATTEMPTS = 3, 7
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the audits so far have decided, and so how the next attempt starts."""
+
+    pairs: MatchedPairs  # to start from
+    distrusted: Mask  # (detections,): kept out of the search
+    reason: Index  # (groups,): the Verdict that each gets if it stays unlocked, or 0
+    distance: Array  # (groups,): to the rival that raised the doubt
+    attempt: int = 0
+    model: Model | None = None  # to start from, in place of the input WCS
+    may_exit_early: bool = False  # whether the first search may give up, as the frames may be lost
+
+    @classmethod
+    def first(cls, problem: Problem) -> Self:
+        n = problem.survey.n_groups
+        nothing = np.zeros(problem.n_detections, bool)
+        return cls(MatchedPairs.joined(), nothing, np.zeros(n, np.intp), np.full(n, np.nan))
+
+
+def next_plan(problem: Problem, state: State, found: Verification, plan: Plan) -> Plan:
+    """Keep what is believed. For the rest take the rival, or search again, or refuse."""
+    part, unverified, n_detections = found.part, found.unverified, problem.n_detections
+    if plan.attempt >= _MOST_ATTEMPTS:
+        unverified = np.isin(state.component, state.component[unverified])
+    taken, is_retried = _competitors_to_take(found, plan.attempt)
+    of_part = np.full(part.size, np.nan)
+    for first, second, competitor in found.rejections:
+        of_part[part[[first, second]]] = competitor.distance
+    distance = np.where(unverified, of_part[part[:-1]], np.nan)
+    has_competitor, misses = np.isfinite(distance), unverified & found.misses_reference
+
+    # A refused group loses all its sources, and one that misses the reference those that misled it.
+    refused = (has_competitor & ~is_retried) | (unverified & (plan.attempt >= _MOST_RETRIALS))
+    group = problem.source_group[:n_detections]
+    distrusted = plan.distrusted | refused[group]
+    distrusted |= (misses & ~is_retried)[group] & state.is_matched[:n_detections]
+    for _, _, competitor in taken:
+        if competitor.decision is Decision.BEATEN:
+            distrusted[competitor.losers[competitor.losers < n_detections]] = True
+
+    competing_pairs = [rejection.competitor.competing for rejection in taken]
+    return Plan(
+        MatchedPairs.joined([_verified_pairs(problem, state, part, refused), *competing_pairs]),
+        distrusted,
+        np.select(
+            [misses, has_competitor],
+            [StatusCode.MISSES_REFERENCE, StatusCode.AMBIGUOUS],
+            plan.reason,
+        ),
+        np.where(has_competitor, distance, plan.distance),
+        plan.attempt + 1,
+        plan.model and replace(plan.model, terms=plan.model.terms * ~unverified[:, None]),
+    )
+
+
+def _competitors_to_take(found: Verification, attempt: int) -> tuple[list[Rejection], Mask]:
+    """At most one objection across each gap, and the (groups,) that these give another chance.
+
+    A rival is taken if it has beaten the lock. One of other sources is also tried once where the
+    two are even, since other frames may then decide for it.
+    """
+    worth_trying = [
+        rejection
+        for rejection in found.rejections
+        if (rejection.competitor.decision is Decision.BEATEN and attempt < _MOST_RETRIALS)
+        or (rejection.competitor.is_disjoint and attempt == 0)
+    ]
+    a, b = found.part[np.array([o[:2] for o in worth_trying], np.intp).reshape(-1, 2).T]
+    decision = np.array([o.competitor.decision for o in worth_trying], np.intp)
+    return [worth_trying[k] for k in strongest_tree(a, b, decision)], np.isin(
+        found.part[:-1], [a, b]
+    )
+
+
+def _verified_pairs(problem: Problem, state: State, part: Index, refused: Mask) -> MatchedPairs:
+    """The matches within each part, as links from each measurement of a star to the next."""
+    star, source = state.matches.star, state.matches.source
+    order = np.lexsort((part[problem.source_group[source]], star))
+    star, source, group = star[order], source[order], problem.source_group[source[order]]
+    keep = (
+        (star[1:] == star[:-1]) & (part[group[1:]] == part[group[:-1]]) & (group[1:] != group[:-1])
+    )
+    keep &= ~np.append(refused, False)[group[:-1]]
+    return MatchedPairs(source[:-1][keep], source[1:][keep], np.zeros(keep.sum()))
