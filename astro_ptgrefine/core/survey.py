@@ -15,10 +15,21 @@ from .sphere import Array, normalized
 # and two skews. Each fit uses the first few.
 TERMS = {"shift": 2, "rigid": 3, "similarity": 4, "affine": 6}
 TWIST, SCALE = 2, 3
-# The parts of a detector's polynomial, with the order of each. The first two are its place in its
-# camera.
-DISTORTION_BLOCKS = {"shift": 0, "twist": 1, "scale": 1, "skew": 1, "2": 2, "3": 3, "4": 4, "5": 5}
+# The blocks of a detector's polynomial, with the order of each. The first two are its place in its
+# camera. The radial term is the one cubic that a lens has, for when there are too few stars for all.
+DISTORTION_BLOCKS = {
+    "shift": 0,
+    "twist": 1,
+    "scale": 1,
+    "skew": 1,
+    "2": 2,
+    "radial": 3,
+    "3": 3,
+    "4": 4,
+    "5": 5,
+}
 BLOCK_ORDER = np.array(list(DISTORTION_BLOCKS.values()))
+RADIAL = list(DISTORTION_BLOCKS).index("radial")
 HIGHEST_DEGREE = 5
 
 _SEARCH_SHARE = 0.37  # of a frame's side: a quarter along both axes at once, and a little more

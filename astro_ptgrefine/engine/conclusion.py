@@ -12,6 +12,7 @@ from .mosaics import touching
 from .outcome import Diagnosis, FrameOutcome, MatchOutcome, Outcome, StatusCode, is_refined
 from .problem import Problem
 from .solve.allowance import allowance_for
+from .solve.blocks import Points
 from .solve.patterns import ResidualPattern, find_pattern
 from .solve.steps import residuals_of
 from .solve.uncertainty import distortion_error, frame_covariance
@@ -54,7 +55,7 @@ def conclude(
     variance = np.maximum(np.einsum("fii->fi", covariance.blocks), 0)
     parts = frames.parts
     if model.distortion:
-        parts = (model.distortion.sigma > 0)[model.distortion.detector] & refined[:, None]
+        parts = (model.distortion.block_sigma > 0)[model.distortion.owner] & refined[:, None]
         if not survey.has_chosen_polynomial:
             _check_distortion(problem, state, refined)
     variance[is_anchor & ~parts.any(axis=1)] = 0
@@ -69,9 +70,9 @@ def conclude(
     frames = replace(
         _with_match_statistics(frames, matches, problem.source_frame[state.matches.source[rows]]),
         mosaic=_mosaic_labels(problem, state),
-        rotation=model.rotation[group],
+        rotation=model.pointing.rotation[group],
         centre=model.frame_centres,
-        up=model.place(np.arange(group.size), above, above_vector) - model.frame_centres,
+        up=model.place(Points(np.arange(group.size), above, above_vector)) - model.frame_centres,
         variance=variance,
         n_fitted=settings.n_terms * refined,
         n_terms=_supported_terms(problem, state)[group],
@@ -88,7 +89,7 @@ def conclude(
         float(solution.residuals.chi2[rows].sum()),
         max(freedom - _n_unknowns(problem, state, status_code), 0),
         covariance,
-        model if settings.n_terms > TERMS["rigid"] or model.distortion else None,
+        model if settings.n_terms > TERMS["rigid"] or model.corrections else None,
     )
 
 
@@ -183,7 +184,7 @@ def _supported_terms(problem: Problem, state: State) -> Index:
     for fit, needed in _STARS_NEEDED.items():
         supported[count >= needed] = min(TERMS[fit], survey.settings.n_terms)
     if survey.settings.n_terms == TERMS["affine"]:
-        place = np.einsum("nij,nj->ni", state.model.axes[group, :2], state.vectors[source])
+        place = np.einsum("nij,nj->ni", state.model.pointing.axes[group, :2], state.vectors[source])
         place -= (total(group, place, n_groups) / np.maximum(count, 1)[:, None])[group]
         moments = total(group, (place[:, :, None] * place[:, None]).reshape(-1, 4), n_groups)
         thickness2 = np.linalg.eigvalsh(moments.reshape(-1, 2, 2))[:, 0] / np.maximum(count, 1)

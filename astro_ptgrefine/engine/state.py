@@ -11,6 +11,7 @@ from ..core.matches import Matches
 from ..core.segments import linked_sets
 from ..core.sphere import Array
 from .problem import Problem
+from .solve.blocks import Points
 from .solve.model import Model, initial_model
 from .solve.noise import Noise, initial_noise
 from .solve.populations import Populations, initial_populations
@@ -36,7 +37,7 @@ class State:
 
     def with_model(self, problem: Problem, model: Model) -> Self:
         seen = problem.survey.detections
-        placed = model.place(seen.frame, seen.pixel, seen.vector)
+        placed = model.place(Points(seen.frame, seen.pixel, seen.vector, np.arange(len(seen))))
         vectors = np.concatenate([placed, problem.motions.reference.vector])
         return replace(self, model=model, vectors=vectors)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core.arrays import Mask
 from ..engine.outcome import FrameOutcome, Outcome
+from ..engine.solve.blocks import Points
 from ..engine.solve.distortion import frame_grid
 from ..wcs.adapters import FrameWCS, rotate_all
 
@@ -26,7 +27,7 @@ def corrected_wcs(
         for frame in np.flatnonzero((moves & (degree > 0))[outcome.frames.index]):
             index, pixel = outcome.frames.index[frame], grid[frame]
             vector = adapters[index].to_icrs(*pixel.T)
-            vector = outcome.model.place(np.full(len(pixel), frame), pixel, vector)
+            vector = outcome.model.place(Points(np.full(len(pixel), frame), pixel, vector))
             curved = int(degree[index]) if degree[index] > 1 else None
             try:
                 new[index] = adapters[index].reshaped(pixel[:, 0], pixel[:, 1], vector, curved)

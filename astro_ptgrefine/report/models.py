@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.survey import BLOCK_ORDER, DISTORTION_BLOCKS, TERMS, Settings
+from ..core.survey import BLOCK_ORDER, DISTORTION_BLOCKS, RADIAL, TERMS, Settings
 from ..engine.outcome import FrameOutcome
 
 FIT_NAMES = {n_terms: name for name, n_terms in TERMS.items()}
@@ -28,12 +28,13 @@ def model_names(found: FrameOutcome) -> list[str]:
     names = []
     for n_terms, parts in zip(found.n_fitted[first], found.parts[first], strict=True):
         degree = BLOCK_ORDER[parts].max(initial=0)
+        is_radial = bool(parts[RADIAL] and parts[BLOCK_ORDER > 2].sum() == 1)
         words = {
             FIT_NAMES.get(n_terms, ""): True,
             "shared scale": parts[_SCALE] and n_terms < TERMS["similarity"],
             "shared skew": parts[_SKEW] and n_terms < TERMS["affine"],
             "chip place": parts[:_SCALE].any(),
-            f"distortion {degree}": degree > 1,
+            "radial " * is_radial + f"distortion {degree}": degree > 1,
         }
         names.append(" + ".join(word for word, holds in words.items() if holds))
     return [names[k] for k in kind.tolist()]

@@ -34,11 +34,13 @@ from tests.wcs import kinds
 SHARP = {"stars": 120, "references": 50, "centroid_sigma": 0.04, "reference_sigma": 5 * u.mas}
 
 
-def with_barrel(wcs, pixels):
-    """A WCS that is off by this much at the corners, by a cubic."""
+def with_barrel(wcs, pixels, mixed=1):
+    """A WCS that is off by this much at the corners, by a cubic. It is radial unless ``mixed``
+    changes its mixed terms.
+    """
     wcs, k = wcs.deepcopy(), pixels / (wcs.pixel_shape[0] / np.sqrt(2)) ** 3
     a = np.zeros((4, 4))
-    a[3, 0] = a[1, 2] = k
+    a[3, 0], a[1, 2] = k, mixed * k
     wcs.sip, wcs.wcs.ctype = (
         Sip(a, a.T, None, None, wcs.wcs.crpix),
         ["RA---TAN-SIP", "DEC--TAN-SIP"],
@@ -253,7 +255,7 @@ def test_errors_allow_for_a_pattern_that_is_carried_beyond_the_stars(seed):
     mosaic = simulate_mosaic(
         1, 1, repeats=6, seed=seed, **SHARP | {"stars": 900, "references": 900}
     )
-    mosaic = replace(mosaic, wcs=[with_barrel(wcs, 6) for wcs in mosaic.wcs])
+    mosaic = replace(mosaic, wcs=[with_barrel(wcs, 6, mixed=-1) for wcs in mosaic.wcs])
     mosaic = with_tables(mosaic, lambda table: table[(table["x"] < 70) & (table["y"] < 70)])
     with pytest.warns(ResidualPatternWarning, match="No fuller model is safe"):
         assert np.abs(z_scores(mosaic, refine(mosaic))).max() < 5

@@ -45,7 +45,9 @@ def confirm_hot_pixels(problem: Problem, state: State) -> State:
         # Tied frames may not yet share stars, and then disagree by their errors on the sky.
         is_tied = (state.component == TIED)[:, None, None]
         covariance = np.where(is_tied, solution.covariance, solution.local_covariance)
-        pointing[rows] = state.model.variance_at(covariance, group[rows], state.vectors[rows])
+        pointing[rows] = state.model.pointing.variance_at(
+            covariance, group[rows], state.vectors[rows]
+        )
     moves = seen_to_move(pattern, survey, state.vectors, variance, pointing, frame_component)
     return replace(state, is_hot_pixel=state.is_hot_pixel | moves)
 

@@ -68,7 +68,9 @@ def find_pairs(
 def sky_of(problem: Problem, state: State, usable: Mask) -> Sky:
     boxes = Boxes.around(problem.survey.frames, problem.survey.options.group)
     fields = frame_field(problem, state, usable), reference_field(problem, state)
-    return Sky(problem, state.vectors, *fields, boxes.rotated(state.model.rotation), Trust.NONE)
+    return Sky(
+        problem, state.vectors, *fields, boxes.rotated(state.model.pointing.rotation), Trust.NONE
+    )
 
 
 def sky_for_stated_range(problem: Problem, state: State, usable: Mask) -> Sky:

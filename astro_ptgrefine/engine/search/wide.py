@@ -17,6 +17,7 @@ from ...core.survey import Survey
 from ..outcome import FrameOutcome, Outcome, StatusCode, is_refined
 from ..prepare import brightness_rank
 from ..problem import DEFAULT_TWIST_RANGE
+from ..solve.blocks import Points
 from .field import is_first_copy
 from .footprints import Boxes
 from .placements import (
@@ -208,7 +209,10 @@ class PlacedFrames:
         outcome, own = self._solved[self.survey.options.index[frame]]
         if outcome.model is None:
             return vector @ outcome.frames.rotation[own].T
-        return outcome.model.place(np.full(len(vector), own), pixel, vector)
+        frames = np.full(len(vector), own)
+        if pixel is None:
+            return outcome.model.pointing.place(frames, vector)
+        return outcome.model.place(Points(frames, pixel, vector))
 
 
 def _reference_index(survey: Survey, stars: Reference) -> QuadIndex:

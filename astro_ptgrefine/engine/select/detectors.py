@@ -13,8 +13,10 @@ from scipy.special import chdtrc, entr
 from ...core.arrays import Index, Mask
 from ...core.segments import by_appearance, members, total
 from ...core.sphere import Array
+from ...core.survey import BLOCK_ORDER
 from ..problem import Problem
-from ..solve.distortion import BLOCK_OF_TERM, detector_shapes, monomials
+from ..solve.blocks import Points
+from ..solve.distortion import detector_shapes, monomials
 from ..solve.steps import residuals_of
 from ..state import State
 
@@ -58,10 +60,8 @@ def _likelihoods(problem: Problem, state: State, given: Index) -> _Likelihoods:
     misfit = (residuals.offset / residuals.freedom)[:, rows]
     step = -model.in_pixels(frame, residuals.east[star], residuals.north[star], misfit)
     if lens := model.distortion:
-        is_low = BLOCK_OF_TERM[: lens.n_terms] <= BLOCK_OF_TERM[2 * (_N_LINEAR + _N_CURVED) - 1]
-        step += lens.displacement(
-            model.coefficients * np.tile(is_low, lens.n_detectors), frame, pixel
-        )
+        up_to_cubic = lens.with_values(lens.values * (BLOCK_ORDER[lens.block_of_term] <= _DEGREE))
+        step += up_to_cubic.displacement(Points(frame, pixel, residuals.position[star]))
     root = np.sqrt(residuals.freedom / residuals.variance)[rows] * survey.frames.pixel_scale[frame]
     middle, half_width = (array[given[frame]] for array in detector_shapes(survey.frames, given))
     u, v = (pixel - middle).T / half_width

@@ -19,7 +19,7 @@ from ...core.sphere import Array
 from ...core.survey import SCALE, TERMS
 from ..problem import Problem
 from ..solve.cholesky import Cholesky
-from ..solve.distortion import BLOCK_OF_TERM, Distortion
+from ..solve.distortion import Distortion
 from ..solve.model import Model
 from ..solve.normal import NormalEquations
 from ..solve.priors import initial_priors
@@ -59,7 +59,7 @@ class Fit:
     @cached_property
     def cavities(self) -> tuple[Cavities, Cavities]:
         """Of each scale and skew of each group by itself, and of each detector's coefficients."""
-        terms, coefficients = self.model.unknowns
+        terms, coefficients = self.model.unknowns[:2]
         blocks = terms[:, SCALE:].reshape(-1, 1), coefficients
         found = []
         for block, covariance in zip(
@@ -88,13 +88,17 @@ class Trial:
     def __init__(self, problem: Problem, state: State, spec: ModelSpec, degree: int) -> None:
         """They are set up about the solution under ``form``, with polynomials of this degree."""
         survey, old = problem.survey, state.model
-        self.lens = lens = Distortion(survey.frames, spec.detector, degree, spec.block_sigma)
+        self.lens = lens = Distortion.at_zero(
+            survey.frames, spec.detector, degree, spec.block_sigma
+        )
         self.pixel_turn = survey.group_maximum(survey.frames.pixel_scale / survey.frames.radius)
         # The headers' pointings are no evidence on the model, so their priors are left wide.
         self._pointing_sigma = initial_priors(problem).widest[:, :SCALE]
 
         terms = np.zeros((survey.n_groups, TERMS["affine"]))
-        fullest = replace(old, distortion=lens, terms=terms, coefficients=np.zeros(lens.size))
+        others = (block for block in old.corrections if block is not old.distortion)
+        fullest = Model(old.frames, replace(old.pointing, values=terms), (lens, *others))
+        self._other_sigmas = [np.maximum(b.sigma, LEFT_OUT) for b in fullest.corrections[1:]]
         self._linearise(problem, state, fullest.starting_from(old))
         self._linearise(problem, state, self.weigh(spec).model)
 
@@ -117,12 +121,14 @@ class Trial:
         normal, origin = self._normal, self._normal.origin
         least = LEFT_OUT * np.append(self.pixel_turn, self.pixel_turn.min())
         of_terms = np.maximum(spec.term_sigma[:, [0, 1, 1]], least[:, None])
-        of_lens = np.maximum(spec.block_sigma[:, BLOCK_OF_TERM[: self.lens.n_terms]], LEFT_OUT)
-        sigma = np.append(np.hstack([self._pointing_sigma, of_terms[:-1]]), of_lens)
+        of_lens = np.maximum(spec.block_sigma[:, self.lens.block_of_term], LEFT_OUT)
+        of_groups = np.hstack([self._pointing_sigma, of_terms[:-1]])
+        sigma = np.concatenate([of_groups, of_lens, *self._other_sigmas], axis=None)
         weight, n = normal.prior_weight(sigma**2), sigma.size
-        start = np.append(origin.terms * _SHARED.any(axis=1), origin.coefficients)
+        terms, start = origin.unknowns[0], origin.values
+        start[terms[:, :SCALE]] = 0
         by_mean = np.zeros((n, _SHARED.shape[1]))
-        by_mean[: origin.terms.size] = np.tile(_SHARED, (len(origin.terms), 1))
+        by_mean[terms] = _SHARED
 
         rhs = np.zeros((normal.n_unknowns, 1 + by_mean.shape[1]))
         rhs[: normal.rhs.size, 0] = normal.rhs
@@ -142,11 +148,7 @@ class Trial:
         occam += np.linalg.slogdet(on_mean * of_terms[-1] ** 2)[1]
 
         moved, noise = step[:n] + response @ mean, float(np.sqrt(chi2 / self.dof))
-        model = replace(
-            origin,
-            terms=origin.terms + moved[: origin.terms.size].reshape(origin.terms.shape),
-            coefficients=origin.coefficients + moved[origin.terms.size :],
-        )
+        model = origin.with_values(origin.values + moved)
         shared = Cavities(
             (precision - of_terms[-1] ** -2.0)[:, None, None], (precision * mean / noise)[:, None]
         )

@@ -14,7 +14,7 @@ import numpy as np
 from ...core.arrays import Index
 from ...core.segments import members, total
 from ...core.sphere import Array, dot
-from ...core.survey import BLOCK_ORDER, SCALE
+from ...core.survey import BLOCK_ORDER, RADIAL, SCALE
 from ..problem import Problem
 from ..solve.distortion import BLOCK_OF_TERM, WIDEST_PRIOR, Distortion, frame_grid
 from ..state import State
@@ -41,11 +41,11 @@ class Coverage:
     def __init__(self, problem: Problem, state: State, lens: Distortion) -> None:
         survey, seen = problem.survey, problem.survey.detections
         source = np.flatnonzero(state.is_matched[: problem.n_detections])
-        example = np.unique(lens.detector, return_index=True)[1]
+        example = np.unique(lens.owner, return_index=True)[1]
         grid = frame_grid(survey.frames.take(example), _GRID_POINTS)
         at_stars = _moments(lens, seen.frame[source], seen.pixel[source])
         on_grid = _moments(lens, np.repeat(example, grid.shape[1]), grid.reshape(-1, 2))
-        self.half_width = lens.half_width
+        self.half_width, self._term_polynomials = lens.half_width, lens.term_polynomials
         self._root = np.linalg.cholesky(at_stars + 1e-12 * np.eye(at_stars.shape[1]))
         whiten = np.linalg.inv(self._root)
         self._on_grid = whiten @ on_grid @ whiten.transpose(0, 2, 1)
@@ -54,12 +54,13 @@ class Coverage:
         mean_square = (
             total(order, np.einsum("dii->id", self._on_grid)) / np.bincount(order)[:, None]
         )
-        reach = np.full((BLOCK_ORDER.max() + 1, lens.n_detectors), np.inf)
+        reach = np.full((BLOCK_ORDER.max() + 1, len(lens.values)), np.inf)
         reach[: lens.degree + 1] = np.sqrt(mean_square)
         self.cost: Array = BLOCK_COST * np.maximum(reach[BLOCK_ORDER].T / _USUAL_REACH, 1)
+        self.cost[:, RADIAL] = BLOCK_COST if lens.degree >= BLOCK_ORDER[RADIAL] else np.inf
         self.cost[survey.options.most_degree[example, None] < BLOCK_ORDER] = np.inf
         if not state.is_tied:  # only the curve of the sky would then tell the scale of the whole
-            self.cost[np.bincount(lens.detector).argmax(), BLOCK_OF_TERM[SCALE]] = np.inf
+            self.cost[np.bincount(lens.owner).argmax(), BLOCK_OF_TERM[SCALE]] = np.inf
 
     def bar_wild(self, sigma: Array, coefficients: Array) -> bool:
         """Bar the highest order of each polynomial that reaches too far; say if any does.
@@ -67,21 +68,23 @@ class Coverage:
         The reach is that of its curved part: what remains beside the affine map that fits best at
         the stars. ``width`` is (detectors, parts), and ``coefficients`` is (detectors, k).
         """
-        curved = coefficients[:, 2 * _N_LINEAR :].reshape(len(coefficients), -1, 2)
+        is_free_form = np.arange(BLOCK_ORDER.size) != RADIAL  # a radial term holds everywhere
+        coefficients = coefficients * is_free_form[BLOCK_OF_TERM[: coefficients.shape[1]]]
+        curved = np.tensordot(coefficients, self._term_polynomials[:, _N_LINEAR:], 1)
         white = self._root[:, _N_LINEAR:, _N_LINEAR:].transpose(0, 2, 1) @ curved
         on_grid = np.einsum(
             "dia,dij,dja->d", white, self._on_grid[:, _N_LINEAR:, _N_LINEAR:], white
         )
-        highest = ((sigma > 0) * BLOCK_ORDER).max(axis=1)
+        highest = ((sigma > 0) * is_free_form * BLOCK_ORDER).max(axis=1)
         is_wild = (highest > 1) & (on_grid > _FURTHEST_REACH**2 * (white**2).sum(axis=(1, 2)))
-        self.cost[is_wild[:, None] & (highest[:, None] <= BLOCK_ORDER)] = np.inf
+        self.cost[is_wild[:, None] & (highest[:, None] <= BLOCK_ORDER) & is_free_form] = np.inf
         return bool(is_wild.any())
 
 
 def _moments(lens: Distortion, frame: Index, pixel: Array) -> Array:
     """(detectors, monomials, monomials): the means of their products at these pixels."""
     every = lens.powers(frame, pixel)
-    powers = (every[rows] for rows in members(lens.detector[frame], lens.n_detectors))
+    powers = (every[rows] for rows in members(lens.owner[frame], len(lens.values)))
     return np.array([own.T @ own / max(len(own), 1) for own in powers])
 
 

@@ -44,7 +44,9 @@ def fails_score_tests(problem: Problem, state: State) -> bool:
     frame = survey.detections.frame[source]
     star_weight, weight = total(matches.star, weight), weight[rows]
 
-    x_axis = (state.model.rotation[survey.options.group] @ frames.jacobian[:, 0, :, None])[..., 0]
+    x_axis = (state.model.pointing.rotation[survey.options.group] @ frames.jacobian[:, 0, :, None])[
+        ..., 0
+    ]
     along = [dot(x_axis[frame], axis[star]) for axis in (residuals.east, residuals.north)]
     turn, pull = (along[0] + 1j * along[1]) / np.hypot(*along), as_plane(residuals.pull.T[rows])
     is_mirrored = (np.linalg.det(np.hstack([frames.jacobian, frames.centre[:, None]])) < 0)[frame]

@@ -27,7 +27,7 @@ class ModelSpec:
         """With nothing but what the user asked for."""
         no_terms = np.zeros((survey.n_groups + 1, 2))
         if lens := Distortion.of(survey):
-            return cls(lens.detector, lens.sigma, no_terms)
+            return cls(lens.owner, lens.block_sigma, no_terms)
         detector = _given_detectors(survey)
         return cls(detector, np.zeros((detector.max() + 1, BLOCK_ORDER.size)), no_terms)
 

@@ -42,7 +42,7 @@ def allowance_for(problem: Problem, state: State, pattern: Array, is_anchor: Mas
     own = np.column_stack([systematic, systematic, twist]) * ~is_anchor[:, None]
 
     # Unless priors were given, only the search range bounds a set that misses the reference.
-    centre = state.model.axes[:, 2]
+    centre = state.model.pointing.axes[:, 2]
     centrality = dot(centre, total(component, centre)[component])
     pivot = where_highest(component, centrality, component.max() + 1)[component]
     radius, floats = survey.search_radius, settings.absolute & (component != TIED)[group]

@@ -21,7 +21,10 @@ def choose_anchors(problem: Problem, state: State) -> Index:
     options, matches, component = problem.survey.options, state.matches, state.component
     partners = matches.size[matches.star] - 1.0
     merit = total(problem.source_group[matches.source], partners, component.size + 1)[:-1]
-    if problem.survey.settings.chooses_model and (linear := state.model.terms[:, SCALE:]).size:
+    if (
+        problem.survey.settings.chooses_model
+        and (linear := state.model.pointing.values[:, SCALE:]).size
+    ):
         merit = -np.abs(linear - np.median(linear[state.is_connected], axis=0)).sum(axis=1)
     # A frame whose WCS is not its own must follow those that have one.
     merit = np.argsort(np.argsort(merit, kind="stable")) - float(merit.size) * (
@@ -45,9 +48,10 @@ def hold_anchors(problem: Problem, state: State, anchor: Index) -> State:
     assert state.solution
     model, settings = state.model, problem.survey.settings
     if settings.n_terms >= TERMS["rigid"]:
-        back = model.rotation[anchor].transpose(0, 2, 1)
-        state = state.with_model(problem, model.with_rotation(back @ model.rotation))
-    is_rigid = settings.n_terms == TERMS["rigid"] and not model.distortion
+        back = model.pointing.rotation[anchor].transpose(0, 2, 1)
+        pointing = model.pointing.with_rotation(back @ model.pointing.rotation)
+        state = state.with_model(problem, replace(model, pointing=pointing))
+    is_rigid = settings.n_terms == TERMS["rigid"] and not model.corrections
     has_one_each = np.unique(anchor).size == np.unique(state.component).size
     if is_rigid and has_one_each and not state.priors.is_given.any():
         return state

@@ -8,11 +8,12 @@ With C_s = inv(sum of the W_i of s) and G_s = sum of W_i J_i over s, the step x 
 A star that moves has five parameters in place of two. With their derivatives B_i, C_s is their
 covariance and G_s is the sum of B_i.T W_i J_i.
 
-The unknowns are the terms of each group, the distortion coefficients, the means of the populations
-of moving stars, and last the parameters of the hubs: the few stars that so many frames see that
-eliminating them would fill the matrix. Those are scaled so that a hub's own block is the identity.
+The unknowns are the values of the model's blocks, the mean motions if stars move, and last the
+parameters of the retained stars: the few that so many frames see that eliminating them would fill
+the matrix. Those are scaled so that such a star's own block is the identity.
 """
 
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,16 +23,17 @@ from ...core.arrays import Detections, Index, Mask
 from ...core.segments import pieces, total
 from ...core.sphere import Array
 from ...core.tracks import as_matrices
+from .blocks import Points
 from .cholesky import Cholesky, SparsityPattern
 from .dissection import Branch, dissect
 from .model import Model
 from .residuals import Residuals
-from .tracks import TrackResiduals
+from .tracks import MeanMotions, TrackResiduals
 
-# A hub is seen more often than this, and than a quarter of the number of stars in its groups, for
-# every two parameters that it has. These and the next two only decide the speed.
+# A star is retained if it is seen more often than this, and than a quarter of the stars of its
+# groups, for every two parameters that it has. These and the next two only decide the speed.
 _LEAST_RETAINED_DEPTH, _RETAINED_SHARE = 24, 0.25
-_FEW_FRAMES = 8  # a detector of no more is ordered by its place on the sky, like a group
+_FEW_FRAMES = 8  # an owner of no more is ordered by its place on the sky, like a group
 _DENSE_SHARE = 0.15  # of a matrix that is filled, over which dense products are quicker
 _STARS_AT_ONCE = 2000  # in a dense product, which bounds its memory
 # A prior this much weaker than the data still keeps a floating mosaic factorable.
@@ -58,28 +60,25 @@ class NormalEquations:
 
     Attributes
     ----------
-    rhs : (terms + coefficients + means,) ndarray
-    own_information : (groups, terms, terms) ndarray
-        ``sum J.T W J`` of each group: what its stars tell if their positions are exact.
-    detector_information : (detectors, coefficients, coefficients) ndarray or None
-        The same for each detector's polynomial.
-    tracks : TrackPriors or None
-        If the stars move, their priors, and the populations that the step starts from. The prior
-        on the means of those is in the equations.
+    rhs : (model's unknowns + mean motions,) ndarray
+    own_information : list of (owners, size, size) ndarray
+        For each block, ``sum J.T W J`` of each owner: what its stars tell if all else is exact.
+    mean_motions : MeanMotions or None
+        Only if the stars move. Their prior is in the equations.
     """
 
     def __init__(self, model: Model, detections: Detections, residuals: Residuals) -> None:
         self.origin = model
-        self.rhs, products = _assemble(model, detections, residuals)
-        self.own_information = _diagonal_blocks(products.direct[0][0], *model.terms.shape)
-        self.detector_information = None
-        if lens := model.distortion:
-            shape = lens.n_detectors, lens.n_terms
-            self.detector_information = _diagonal_blocks(products.direct[1][1], *shape)
-        diagonal = [row[i].diagonal() for i, row in enumerate(products.direct)]
-        n_with_priors = model.terms.size + model.coefficients.size
-        self._weakest = _WEAKEST_PRIOR * np.concatenate(diagonal)[:n_with_priors]
-        self.tracks = residuals.priors if isinstance(residuals, TrackResiduals) else None
+        self.mean_motions = None
+        if isinstance(residuals, TrackResiduals):
+            self.mean_motions = MeanMotions.of(residuals)
+        self.rhs, products = _assemble(model, detections, residuals, self.mean_motions)
+        self.own_information = [
+            _diagonal_blocks(products.direct[i][i], *block.values.shape)
+            for i, block in enumerate(model.blocks)
+        ]
+        diagonal = [np.einsum("oii->oi", own).ravel() for own in self.own_information]
+        self._weakest = _WEAKEST_PRIOR * np.concatenate(diagonal)
         self.n_retained_unknowns = products.retained[0].shape[0]
         self._pattern = _pattern(model, *products)
 
@@ -88,7 +87,7 @@ class NormalEquations:
         return np.maximum(1 / prior_variance, self._weakest)
 
     def factor(self, prior_weight: Array) -> Cholesky:
-        """The factor, with these (terms + coefficients,) weights added to the diagonal."""
+        """The factor, with these weights of the model's unknowns added to the diagonal."""
         of_means, of_retained = (
             np.zeros(self.rhs.size - prior_weight.size),
             np.ones(self.n_retained_unknowns),
@@ -101,7 +100,7 @@ class NormalEquations:
 
 
 def _assemble(
-    model: Model, detections: Detections, residuals: Residuals
+    model: Model, detections: Detections, residuals: Residuals, means: MeanMotions | None
 ) -> tuple[Array, _Products]:
     """The right-hand side, and the sums that make up the matrix."""
     matches = residuals.matches
@@ -111,80 +110,50 @@ def _assemble(
     rhs = np.concatenate([-(kind.transposed @ pull) for kind in kinds])
     direct = [[a.transposed @ b.weighted for b in kinds] for a in kinds]
 
-    star, group = matches.star[rows], model.group[detections.frame[matches.source[rows]]]
+    star, group = matches.star[rows], model.pointing.owner[detections.frame[matches.source[rows]]]
     is_retained = _stars_to_retain(star, group, matches.n_stars, residuals.n_parameters)
     eliminated, retained = (
         [_sum_by_star(residuals, rows, chosen) @ kind.weighted for kind in kinds]
         for chosen in (~is_retained, is_retained)
     )
     kinds.clear()  # the largest arrays of a large run
-    if isinstance(residuals, TrackResiduals):
-        own, of_means, by_star = _population_means(residuals)
-        n_means, population = of_means.size, residuals.priors.population
-        rhs = np.append(rhs, of_means)
-        nothing = [sparse.bsr_array((n_means, block.shape[1])) for block in direct[0]]
-        direct.append([*nothing, sparse.bsr_array(own, blocksize=own.shape)])
+    if means is not None:
+        rhs = np.append(rhs, means.rhs)
+        nothing = [sparse.bsr_array((means.rhs.size, block.shape[1])) for block in direct[0]]
+        direct.append([*nothing, sparse.bsr_array(means.own, blocksize=means.own.shape)])
+        population, n_populations = means.priors.population, means.rhs.size // 3
         for blocks, chosen in ((eliminated, ~is_retained), (retained, is_retained)):
-            blocks.append(_one_per_row(by_star[chosen], population[chosen], n_means // 3))
+            blocks.append(_one_per_row(means.by_star[chosen], population[chosen], n_populations))
     return rhs, _Products(direct, [[_gram(a, b) for b in eliminated] for a in eliminated], retained)
-
-
-def _population_means(residuals: TrackResiduals) -> tuple[Array, Array, Array]:
-    """The parts of the equations for the means of k populations.
-
-    A star's prior costs ``|u - E m|**2`` for a step ``m`` of its population's mean, where ``u`` is
-    its deviation and ``E`` is ``by_mean``. So its ``G_s`` is ``E``, in the last three rows.
-
-    Returns
-    -------
-    own : (3 k, 3 k) ndarray
-        ``sum E.T E``, plus the weight of the prior on the means.
-    rhs : (3 k,) ndarray
-    by_star : (stars, 5, 3) ndarray
-        ``R G_s``.
-    """
-    priors = residuals.priors
-    own, distance = priors.populations.prior_on_means(priors.gauge_weight)
-    rhs = -own @ distance
-    for k in range(distance.size // 3):
-        members, block = priors.population == k, slice(3 * k, 3 * k + 3)
-        by_mean = priors.by_mean[members].reshape(-1, 3)
-        own[block, block] += by_mean.T @ by_mean
-        rhs[block] += by_mean.T @ residuals.deviation[members].ravel()
-    return own, rhs, residuals.root[:, :, 2:] @ priors.by_mean
 
 
 def _columns(
     model: Model, detections: Detections, residuals: Residuals, rows: Index
 ) -> list[_Columns]:
-    """J.T and W J for these rows of the matches: by the terms, and by any distortion."""
+    """Return J.T and W J of each block of the model, for these rows of the matches."""
     star, source = residuals.matches.star[rows], residuals.matches.source[rows]
-    frame, lens = detections.frame[source], model.distortion
-    group = model.group[frame]
-    kinds = [(group, len(model.terms), model.terms.shape[1])]
-    if lens:
-        kinds.append((lens.detector[frame], lens.n_detectors, lens.n_terms))
-    designs, weighted = ([np.empty((rows.size, 2, k)) for _, _, k in kinds] for _ in range(2))
+    frame = detections.frame[source]
+    designs = [np.empty((rows.size, 2, block.values.shape[1])) for block in model.blocks]
+    weighted = [np.empty_like(design) for design in designs]
     for part in pieces(rows.size):
         # Derivatives are taken at one place for all the detections of a star. Turning or
         # shrinking the whole mosaic then changes no residual, so noise cannot drive either.
         east, north, position = (
             v.take(star[part], 0) for v in (residuals.east, residuals.north, residuals.position)
         )
-        designs[0][part] = model.design(group[part], position, east, north)
-        if lens:
-            offset = model.in_pixels(frame[part], east, north, residuals.measured[:, rows[part]])
-            pixel = lens.before(
-                model.coefficients, frame[part], detections.pixel[source[part]], offset
-            )
-            designs[1][part] = model.distortion_design(frame[part], pixel, east, north)
+        points = Points(frame[part], detections.pixel.take(source[part], 0), position, source[part])
+        if model.corrections:
+            step = model.in_pixels(frame[part], east, north, residuals.measured[:, rows[part]])
+            points = points._replace(pixel=model.pixels_short_of(points, step))
         weight = np.ascontiguousarray(as_matrices(residuals.weight.take(rows[part], 1).T))
-        for design, product in zip(designs, weighted, strict=True):
+        for block, design, product in zip(model.blocks, designs, weighted, strict=True):
+            design[part] = block.design(model, points, east, north)
             np.matmul(weight, design[part], out=product[part])
-    return [
-        _Columns(_one_per_row(design, column, count).T, _one_per_row(product, column, count))
-        for design, product, (column, count, _) in zip(designs, weighted, kinds, strict=True)
-    ]
+    columns = []
+    for block, design, product in zip(model.blocks, designs, weighted, strict=True):
+        layout = block.owner[frame], len(block.values)
+        columns.append(_Columns(_one_per_row(design, *layout).T, _one_per_row(product, *layout)))
+    return columns
 
 
 def _stars_to_retain(star: Index, group: Index, n_stars: int, n_parameters: int) -> Mask:
@@ -276,42 +245,39 @@ def _pattern(
         for j, column in enumerate(offsets[: i + 1]):
             parts += [_entries(block, row, column) for block in (direct[i][j], -through[i][j])]
 
-    # The nodes are the groups, the detectors, the means as one, and the hubs.
-    (n_groups, n_terms), lens, per_retained = (
-        model.terms.shape,
-        model.distortion,
-        retained[0].blocksize[0],
+    # The nodes of the matrix's graph are the owners of each block, the mean motions as one, and the
+    # retained stars.
+    blocks, per_star = model.blocks, retained[0].blocksize[0]
+    counts, sizes = zip(*(block.values.shape for block in blocks), strict=True)
+    *first_node, means_node = np.cumsum([0, *counts]).tolist()
+    n_means, n_stars = (
+        retained_offset - int(np.dot(counts, sizes)),
+        retained[0].shape[0] // per_star,
     )
-    n_detectors, per_detector = (lens.n_detectors, lens.n_terms) if lens else (0, 0)
-    sizes = [
-        n_terms,
-        per_detector,
-        retained_offset - model.terms.size - model.coefficients.size,
-        per_retained,
-    ]
-    size = np.repeat(sizes, [n_groups, n_detectors, 1, retained[0].shape[0] // per_retained])
-    first_retained = n_groups + n_detectors + 1
-    joins = [(through[0][0], 0, 0), (retained[0], first_retained, 0)]
-    if lens:
-        joins += [(through[1][0], n_groups, 0), (through[1][1], n_groups, n_groups)]
-        joins += [(retained[1], first_retained, n_groups)]
-    edges = [(top + _block_rows(matrix), left + matrix.indices) for matrix, top, left in joins]
-    position, is_last = model.axes[:, 2], np.arange(size.size) == first_retained - 1
-    if lens:
-        # A frame's errors need the inverse between its group and its detector, stars or no stars.
-        terms, coefficients = model.unknowns
-        top, left = coefficients[lens.detector], terms[model.group]
-        for pair in (top, left[:, :1]), (top[:, :1], left):
+    size = np.repeat([*sizes, n_means, per_star], [*counts, 1, n_stars])
+    edges = []
+    for i, top in enumerate(first_node):
+        joins = [(retained[i], means_node + 1, top)]
+        joins += [(through[i][j], top, first_node[j]) for j in range(i + 1)]
+        edges += [(a + _block_rows(matrix), b + matrix.indices) for matrix, a, b in joins]
+    # A frame's errors need the inverse between any two of its owners, stars or no stars.
+    for j, i in combinations(range(len(blocks)), 2):
+        later, earlier = (model.unknowns[k][blocks[k].owner] for k in (i, j))
+        for pair in (later, earlier[:, :1]), (later[:, :1], earlier):
             ends: Any = np.array(np.broadcast_arrays(*pair), np.int32).reshape(2, -1)
             parts.append((ends[0], ends[1], np.zeros(ends.shape[1])))
-        edges.append((n_groups + lens.detector, model.group))
-        # A detector of many frames may touch everything, as the means do.
-        one_frame = np.unique(lens.detector, return_index=True)[1]
-        is_shared = np.bincount(lens.detector) > _FEW_FRAMES
-        is_last[n_groups : first_retained - 1] = is_shared
-        position = np.concatenate([position, model.frames.centre[one_frame[~is_shared]]])
+        edges.append((first_node[i] + blocks[i].owner, first_node[j] + blocks[j].owner))
+
+    # An owner of many frames may touch everything, as the mean motions do. Those come last.
+    positions, is_last = [model.pointing.axes[:, 2]], np.arange(size.size) == means_node
+    for block, first in zip(model.corrections, first_node[1:], strict=True):
+        is_shared = np.bincount(block.owner) > _FEW_FRAMES
+        is_last[first : first + is_shared.size] = is_shared
+        one_frame = np.unique(block.owner, return_index=True)[1]
+        positions.append(model.frames.centre[one_frame[~is_shared]])
     rows, columns, values = (np.concatenate(values) for values in zip(*parts, strict=True))
-    return SparsityPattern(rows, columns, values, _order(position, np.hstack(edges), is_last), size)
+    tree = _order(np.concatenate(positions), np.hstack(edges), is_last)
+    return SparsityPattern(rows, columns, values, tree, size)
 
 
 def _order(position: Array, edges: Index, is_last: Mask) -> list[Branch]:

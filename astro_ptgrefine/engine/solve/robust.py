@@ -48,14 +48,16 @@ def add_pairs(problem: Problem, state: State, pairs: MatchedPairs) -> State:
     extra_variance = np.zeros(problem.source_group.size)
     extra_variance[pairs.first] = extra_variance[pairs.second] = pairs.scatter / 2
     state = solve_robustly(problem, state.with_matches(problem, matches), extra_variance)
-    may_bend = len(state.matches) and state.model.terms.shape[1] > _OFFSET_TERMS
+    may_bend = len(state.matches) and state.model.pointing.values.shape[1] > _OFFSET_TERMS
     if may_bend and (unchecked := _unchecked(problem, state, extra_variance)).any():
         state = state.with_matches(problem, state.matches.keeping(~unchecked))
         state = solve_robustly(problem, state, extra_variance)
     # That solution was under wide priors. A group of few stars is then so uncertain that matching
     # would let in a chance star, so the priors that have been learned are applied first.
     n_matches = np.bincount(problem.source_group[state.matches.source])[: state.component.size]
-    if ((n_matches > 0) & (n_matches < _MATCHES_PER_TERM * state.model.terms.shape[1])).any():
+    if (
+        (n_matches > 0) & (n_matches < _MATCHES_PER_TERM * state.model.pointing.values.shape[1])
+    ).any():
         state = state.unsolved()
         state = solve(problem, state)[0]
     return state
@@ -74,7 +76,9 @@ def _unchecked(problem: Problem, state: State, extra_variance: Array) -> Mask:
     source = matches.source[rows]
     group, vector = problem.source_group[source], state.vectors[source]
     variance = mean_variance(state.noise.ellipse[source]) + extra_variance[source]
-    leverage = state.model.variance_at(state.solution.local_covariance, group, vector) / variance
+    leverage = (
+        state.model.pointing.variance_at(state.solution.local_covariance, group, vector) / variance
+    )
     is_far = leverage > _MOST_LEVERAGE
     unchecked = np.zeros(len(matches), bool)
     unchecked[rows] = is_far & (total(group, ~is_far) >= _OFFSET_TERMS)[group]

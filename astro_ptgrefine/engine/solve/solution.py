@@ -20,12 +20,12 @@ class Factored:
 
 
 @dataclass(frozen=True)
-class PolynomialErrors:
-    """Covariances of the k coefficients of each detector."""
+class CorrectionErrors:
+    """The covariances of one `PixelCorrection`, which has k values for each owner."""
 
-    covariance: Array  # (detectors, k, k)
-    with_group: Array  # (frames, terms, k): between each frame's group and its detector
-    local_covariance: Array  # (detectors, k, k): were the stars and the groups' terms exact
+    covariance: Array  # (owners, k, k)
+    with_earlier: list[Array]  # (frames, size, k): with each frame's values of each earlier block
+    local_covariance: Array  # (owners, k, k): were the stars and all other blocks exact
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Solution:
     prior_weight: Array  # (groups, terms): the inverse variances that were used
     covariance: Array  # (groups, terms, terms): of each group's terms
     own_information: Array  # (groups, terms, terms): from its stars, were their positions exact
-    polynomial: PolynomialErrors | None = None
+    corrections: tuple[CorrectionErrors, ...] = ()  # in the order of the model's
 
     @property
     def variance(self) -> Array:

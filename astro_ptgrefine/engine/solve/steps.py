@@ -18,7 +18,7 @@ from .normal import NormalEquations
 from .populations import learn_populations
 from .priors import learn_priors
 from .residuals import Residuals
-from .solution import Factored, PolynomialErrors, Solution
+from .solution import CorrectionErrors, Factored, Solution
 from .tracks import TrackResiduals, fit_tracks
 
 # A change is the number of sigma by which another step would move the solution. This much is lost
@@ -39,8 +39,7 @@ class Step(NamedTuple):
     residuals: Residuals
     active: Mask
     prior_weight: Array
-    own_information: Array
-    detector_information: Array | None
+    own_information: list[Array]  # of each block
     size: float  # the largest move of a group, in sigma
     linear_error: float  # what a linear step that large gets wrong, in centroid errors
 
@@ -73,9 +72,9 @@ def take_step(
 ) -> Step:
     """Solve ``(N + W) x = rhs - W (origin - prior mean)``, with the state's prior weights W."""
     origin, priors = normal.origin, state.priors
-    shape, n_terms = origin.terms.shape, origin.terms.size
-    of_distortion = origin.distortion.prior_variance if origin.distortion else np.zeros(0)
-    weight = normal.prior_weight(np.append(priors.variance, of_distortion))
+    shape, n_terms = origin.pointing.values.shape, origin.pointing.values.size
+    means, variances = zip(*(block.prior(priors) for block in origin.blocks), strict=True)
+    weight = normal.prior_weight(np.concatenate(variances, axis=None))
     term_weight = weight[:n_terms].reshape(shape)
     active = (
         np.bincount(problem.source_group[state.matches.source], minlength=shape[0] + 1)[:-1] > 0
@@ -83,7 +82,7 @@ def take_step(
 
     # The first column is for the step, and the others for its response to the priors' mean.
     rhs = np.zeros((normal.n_unknowns, 1 + shape[1]))
-    from_prior = np.append(origin.terms - priors.mean, origin.coefficients)
+    from_prior = origin.values - np.concatenate(means, axis=None)
     rhs[: normal.rhs.size, 0] = normal.rhs
     rhs[: weight.size, 0] -= weight * from_prior
     pull = term_weight * ~priors.held * active[:, None]
@@ -94,51 +93,50 @@ def take_step(
         raise np.linalg.LinAlgError("The normal equations have no finite solution.")
 
     moved = solved[:n_terms, 0].reshape(shape)
-    coefficients = origin.coefficients + solved[n_terms : weight.size, 0]
-    model = replace(origin, terms=origin.terms + moved, coefficients=coefficients)
+    model = origin.with_values(origin.values + solved[: weight.size, 0])
     state = replace(state.with_model(problem, model), factored=Factored(factor, solved[:, 1:]))
-    if normal.tracks is not None:
+    if normal.mean_motions is not None:
         of_means = solved[weight.size : normal.rhs.size, 0]
-        state = replace(state, populations=normal.tracks.populations.moved(of_means))
+        state = replace(state, populations=normal.mean_motions.apply(of_means))
     residuals = residuals_of(problem, state, state.matches, extra_variance)
 
     moved = moved[active]
-    size2 = dot(moved, np.einsum("gij,gj->gi", normal.own_information[active], moved))
+    size2 = dot(moved, np.einsum("gij,gj->gi", normal.own_information[0][active], moved))
     turn, shift = np.abs(moved[:, TWIST:]).sum(axis=1), np.hypot(moved[:, 0], moved[:, 1])
     second_order = (turn + shift) * (shift + turn * np.median(model.frames.radius))
     size = float(np.sqrt(max(size2.max(), 0)))
     linear_error = float(second_order.max() / np.sqrt(residuals.variance.min()))
-    information = normal.own_information, normal.detector_information
-    return Step(state, residuals, active, term_weight, *information, size, linear_error)
+    return Step(state, residuals, active, term_weight, normal.own_information, size, linear_error)
 
 
 def solved(step: Step) -> State:
-    """The state after a step, with the covariance of each group."""
+    """Return the state after a step, with the covariances of its blocks."""
     assert step.state.factored
-    factor, model, polynomial = step.state.factored.factor, step.state.model, None
-    if lens := model.distortion:
-        terms, coefficients = model.unknowns
-        covariance, of_detectors, with_group = factor.inverse_at(
-            (terms, terms),
-            (coefficients, coefficients),
-            (terms[model.group], coefficients[lens.detector]),
-        )
-        prior = np.eye(lens.n_terms) / lens.prior_variance.reshape(lens.n_detectors, -1, 1)
-        local = np.linalg.inv(step.detector_information + prior)
-        polynomial = PolynomialErrors(of_detectors, with_group, local)
+    factor, model = step.state.factored.factor, step.state.model
+    errors = []
+    if model.corrections:
+        of_frames = [own[b.owner] for own, b in zip(model.unknowns, model.blocks, strict=True)]
+        wanted = [(own, own) for own in model.unknowns]
+        wanted += [(a, b) for i, b in enumerate(of_frames) for a in of_frames[:i]]
+        found = iter(factor.inverse_at(*wanted))
+        covariance, *of_corrections = (next(found) for _ in model.blocks)
+        for i, block in enumerate(model.corrections, 1):
+            prior_variance = block.prior(step.state.priors)[1]
+            prior_weight = np.eye(prior_variance.shape[1]) / prior_variance[:, None]
+            local = np.linalg.inv(step.own_information[i] + prior_weight).astype(float, copy=False)
+            with_earlier = [next(found) for _ in range(i)]
+            errors.append(CorrectionErrors(of_corrections[i - 1], with_earlier, local))
     else:
         covariance = factor.inverse_blocks(*step.prior_weight.shape)
-    solution = Solution(
-        step.residuals, step.active, step.prior_weight, covariance, step.own_information, polynomial
-    )
-    return replace(step.state, solution=solution)
+    of_groups = step.active, step.prior_weight, covariance, step.own_information[0]
+    return replace(step.state, solution=Solution(step.residuals, *of_groups, tuple(errors)))
 
 
 def with_learned_priors(state: State) -> tuple[State, float]:
     """Also returns the change that the new priors will bring."""
     assert state.solution
     assert state.factored
-    terms = state.model.terms
+    terms = state.model.pointing.values
     response = state.factored.response[: terms.size].reshape(*terms.shape, -1)
     priors, move = learn_priors(
         state.priors, terms, state.solution, response, is_tied=state.is_tied
@@ -195,10 +193,10 @@ def solve(problem: Problem, state: State) -> tuple[State, float]:
 def _change_of_tracks(used: NormalEquations, state: State) -> float:
     """The rms change in the log sigma of the stars' motions, since the equations were set up."""
     assert state.solution
-    if used.tracks is None or not isinstance(now := state.solution.residuals, TrackResiduals):
+    if used.mean_motions is None or not isinstance(now := state.solution.residuals, TrackResiduals):
         return 0.0
     members = now.priors.is_member
-    change = np.log(now.priors.sigma[members, 0] / used.tracks.sigma[members, 0])
+    change = np.log(now.priors.sigma[members, 0] / used.mean_motions.priors.sigma[members, 0])
     return float(np.sqrt(change @ change / members.size))
 
 

@@ -80,6 +80,38 @@ class TrackResiduals(Residuals):
         ]
 
 
+@dataclass(frozen=True)
+class MeanMotions:
+    """The block of parameters that holds the mean motion and parallax of each of k populations.
+
+    It acts on the stars' priors and not on the detections. A star's prior costs ``|u - E m|**2``
+    for a step ``m`` of its population's mean, where ``u`` is its deviation and ``E`` is
+    ``by_mean``. So its ``G_s`` of `NormalEquations` is ``E``, in the last three rows.
+    """
+
+    priors: TrackPriors
+    own: Array  # (3 k, 3 k): sum E.T E, plus the weight of the prior on the means
+    rhs: Array  # (3 k,)
+    by_star: Array  # (stars, 5, 3): R G_s
+
+    @classmethod
+    def of(cls, residuals: TrackResiduals) -> Self:
+        """Return the block's part of the normal equations for these residuals."""
+        priors = residuals.priors
+        own, distance = priors.populations.prior_on_means(priors.gauge_weight)
+        rhs = -own @ distance
+        for k in range(distance.size // 3):
+            members, block = priors.population == k, slice(3 * k, 3 * k + 3)
+            by_mean = priors.by_mean[members].reshape(-1, 3)
+            own[block, block] += by_mean.T @ by_mean
+            rhs[block] += by_mean.T @ residuals.deviation[members].ravel()
+        return cls(priors, own, rhs, residuals.root[:, :, 2:] @ priors.by_mean)
+
+    def apply(self, step: Array) -> Populations:
+        """Return the populations, with a (3 k,) step added to their means."""
+        return self.priors.populations.moved(step)
+
+
 def fit_tracks(
     still: Residuals,
     ellipse: Array,

@@ -5,7 +5,9 @@ With their derivatives J by the unknowns, and the normal matrix N, the covarianc
 ``J inv(N) J.T`` plus the allowances.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -17,6 +19,7 @@ from ...core.survey import TWIST
 from ..problem import Problem
 from ..state import State
 from .allowance import Allowance
+from .blocks import PixelCorrection, Points
 from .cholesky import Cholesky
 from .distortion import frame_grid
 from .model import Model
@@ -67,39 +70,112 @@ class Covariance:
 
 
 def frame_covariance(state: State, anchor: Index | None, allowance: Allowance) -> Covariance:
-    """With a (groups,) ``anchor`` that was solved freely, errors are those relative to it."""
+    """Return the covariance of the frames' pointings.
+
+    With a (groups,) ``anchor`` that was solved freely, the errors are those relative to it.
+    """
+    assert state.factored
+    model = state.model
+    slopes = [_pose_slope(model, block) for block in model.corrections]
+    on_pointing = partial(_pose_slope_of_groups, model)
+    blocks, parts, shared, of_component = _propagate(state, anchor, allowance, on_pointing, slopes)
+    blocks += allowance.own[:, :, None] * np.eye(3)
+    factor, n_unknowns = state.factored.factor, len(state.factored.response)
+    return Covariance(blocks, factor, n_unknowns, parts, allowance, shared, of_component)
+
+
+def variance_on_frames(
+    state: State, anchor: Index | None, allowance: Allowance, pixel: Array
+) -> Array:
+    """Return the (frames, n) variance of the solution at (frames, n, 2) pixels, over both axes.
+
+    ``anchor`` is as for `frame_covariance`.
+    """
+    model, n_frames = state.model, len(pixel)
+    points = points_on_frames(model, pixel)
+    axes = east_north(points.vector)
+
+    def by_frame(design: Array) -> Array:
+        return design.reshape(n_frames, -1, design.shape[2])
+
+    def on_pointing(group: Index) -> Array:
+        return by_frame(model.pointing.slopes(group[points.frame], points.vector, *axes))
+
+    slopes = [by_frame(block.design(model, points, *axes)) for block in model.corrections]
+    blocks = _propagate(state, anchor, allowance, on_pointing, slopes)[0]
+    variance = np.einsum("fii->fi", blocks).reshape(pixel.shape).sum(axis=2)
+    from_middle = pixel - model.frames.bounds.mean(axis=1)[:, None]
+    lever2 = dot(from_middle, from_middle) * model.frames.pixel_scale[:, None] ** 2
+    east, north, twist = allowance.own.T[:, :, None]
+    return np.maximum(variance, 0) + east + north + twist * lever2
+
+
+def points_on_frames(model: Model, pixel: Array) -> Points:
+    """Return (frames, n, 2) pixels as points, with about the directions that they have now.
+
+    Each frame is taken as a plane, which is near enough for derivatives.
+    """
+    frames = model.frames
+    from_middle = pixel - frames.bounds.mean(axis=1)[:, None]
+    vector = normalized(frames.centre[:, None] + from_middle @ frames.jacobian).reshape(-1, 3)
+    frame = np.repeat(np.arange(len(frames)), pixel.shape[1])
+    return Points(frame, pixel.reshape(-1, 2), model.pointing.place(frame, vector))
+
+
+def _propagate(
+    state: State,
+    anchor: Index | None,
+    allowance: Allowance,
+    on_pointing: Callable[[Index], Array],
+    on_corrections: list[Array],
+) -> tuple[Array, list[_Dependence], Array, Array]:
+    """Carry the covariance of the unknowns to m quantities of each frame.
+
+    Parameters
+    ----------
+    on_pointing : callable
+        Gives their (frames, m, terms) derivatives by the terms of any (frames,) groups.
+    on_corrections : list of (frames, m, size) ndarray
+        Their derivatives by each frame's own values of each correction.
+
+    Returns
+    -------
+    The (frames, m, m) covariances; the parts of J; and square roots of what the shared offset and
+    the error of each connected component add.
+    """
     assert state.solution
     assert state.factored
-    model, factor, response = state.model, state.factored.factor, state.factored.response
-    own = _on_terms(model, model.group)
-    blocks = own.slope @ state.solution.covariance[model.group] @ own.slope.transpose(0, 2, 1)
-    parts = [own]
-    if model.distortion and (errors := state.solution.polynomial):
-        parts.append(_on_distortion(model))
-        slope = parts[1].slope
-        cross = own.slope @ errors.with_group @ slope.transpose(0, 2, 1)
-        blocks += cross + cross.transpose(0, 2, 1)
+    model, solution, response = state.model, state.solution, state.factored.response
+    group = model.pointing.owner
+    slopes = [on_pointing(group), *on_corrections]
+    parts = [
+        _Dependence(unknowns[block.owner, 0], slope)
+        for block, unknowns, slope in zip(model.blocks, model.unknowns, slopes, strict=True)
+    ]
+    blocks = slopes[0] @ solution.covariance[group] @ slopes[0].mT
+    for block, errors, slope in zip(
+        model.corrections, solution.corrections, on_corrections, strict=True
+    ):
+        for earlier, covariance in zip(slopes, errors.with_earlier, strict=False):
+            cross = earlier @ covariance @ slope.mT
+            blocks += cross + cross.mT
         for some in pieces(len(blocks)):
-            covariance = errors.covariance[model.distortion.detector[some]]
-            blocks[some] += slope[some] @ covariance @ slope[some].transpose(0, 2, 1)
-    elif anchor is not None:
-        of_anchor = _on_terms(model, anchor[model.group])
-        parts.append(_Dependence(of_anchor.first, -of_anchor.slope))
-        blocks += _added_by_anchors(own, parts[1], factor, len(response))
+            blocks[some] += slope[some] @ errors.covariance[block.owner[some]] @ slope[some].mT
+    if anchor is not None:
+        parts.append(_Dependence(model.unknowns[0][anchor[group], 0], -on_pointing(anchor[group])))
+        blocks += _added_by_anchors(parts[0], parts[-1], state.factored.factor, len(response))
 
     # A shared offset moves a free anchor too, and so changes nothing relative to it.
     values, vectors = np.linalg.eigh(allowance.shared * (anchor is None))
     root = vectors * np.sqrt(np.maximum(values, 0))
     shared = sum(part.slope @ response[part.unknowns] for part in parts) @ root
-    of_component = np.zeros_like(blocks)
+    of_component = np.zeros((*blocks.shape[:2], 3))
     if allowance.component_sigma.any():
-        of_component[:, :, : model.terms.shape[1]] = _on_terms(model, allowance.pivot).slope[
-            :, :, :3
-        ]
+        rigid_slope = on_pointing(allowance.pivot)[:, :, :3]
+        of_component[:, :, : rigid_slope.shape[2]] = rigid_slope
         of_component *= allowance.component_sigma[:, None]
-    blocks += shared @ shared.transpose(0, 2, 1) + of_component @ of_component.transpose(0, 2, 1)
-    blocks += allowance.own[:, :, None] * np.eye(3)
-    return Covariance(blocks, factor, len(response), parts, allowance, shared, of_component)
+    blocks += shared @ shared.mT + of_component @ of_component.mT
+    return blocks, parts, shared, of_component
 
 
 def _added_by_anchors(
@@ -117,46 +193,50 @@ def _added_by_anchors(
     return cross + cross.transpose(0, 2, 1) + alone
 
 
-def _on_terms(model: Model, group: Index) -> _Dependence:
-    """How each frame would follow the terms of one of these (frames,) groups."""
-    centre, n_terms = model.frame_centres, model.terms.shape[1]
+def _pose_slope_of_groups(model: Model, group: Index) -> Array:
+    """Return how each frame's pointing would follow the terms of one of these (frames,) groups."""
+    centre, pointing = model.frame_centres, model.pointing
+    n_terms = pointing.values.shape[1]
     slope = np.zeros((len(centre), 3, n_terms))
-    slope[:, :2] = model.design(group, centre, *east_north(centre))
-    east, north, along = dot(model.axes[group], centre[:, None]).T
+    slope[:, :2] = pointing.slopes(group, centre, *east_north(centre))
+    east, north, along = dot(pointing.axes[group], centre[:, None]).T
     slope[:, 2, : TWIST + 1] = np.column_stack([-north, east, along])[:, :n_terms]
-    return _Dependence(n_terms * group, slope)
+    return slope
 
 
-def _on_distortion(model: Model) -> _Dependence:
-    assert model.distortion
-    frames, n_terms = model.frames, model.distortion.n_terms
-    every, middle = np.arange(len(frames)), frames.bounds.mean(axis=1)
-    east, north = east_north(model.frame_centres)
-    slope = np.zeros((len(frames), 3, n_terms))
-    slope[:, :2] = model.distortion_design(every, middle, east, north)
+def _pose_slope(model: Model, block: PixelCorrection) -> Array:
+    """Return the (frames, 3, size) derivatives of each frame's pointing by a correction."""
+    frames, pointing = model.frames, model.pointing
+    middle = Points(np.arange(len(frames)), frames.bounds.mean(axis=1), model.frame_centres)
+    east, north = east_north(middle.vector)
+    slope = np.zeros((len(frames), 3, block.values.shape[1]))
+    slope[:, :2] = block.design(model, middle, east, north)
     # The twist is that of the y axis: its sideways motion a pixel further up.
-    up = normalized(np.einsum("fij,fj->fi", model.rotation[model.group], frames.jacobian[:, 1]))
-    sideways = np.column_stack([dot(up, north), -dot(up, east)])
-    further = model.distortion_design(every, middle + np.array([0, 1]), east, north) - slope[:, :2]
+    up = np.einsum("fij,fj->fi", pointing.rotation[pointing.owner], frames.jacobian[:, 1])
+    sideways = np.column_stack([dot(normalized(up), north), -dot(normalized(up), east)])
+    above = middle._replace(pixel=middle.pixel + np.array([0, 1]))
+    further = block.design(model, above, east, north) - slope[:, :2]
     slope[:, 2] = np.einsum("fi,fit->ft", sideways, further) / frames.pixel_scale[:, None]
-    return _Dependence(model.terms.size + n_terms * model.distortion.detector, slope)
+    return slope
 
 
 def distortion_error(state: State, frames: Index) -> Array:
-    """The rms error in pixels of the distortion over each of these frames, about its mean."""
+    """Return the rms error in pixels of the distortion on each of these frames, about its mean."""
     assert state.solution
-    assert state.solution.polynomial
-    assert state.model.distortion
-    lens, grid = state.model.distortion, frame_grid(state.model.frames.take(frames), _GRID_POINTS)
-    basis = lens.basis(np.repeat(frames, grid.shape[1]), grid.reshape(-1, 2))
+    model, lens = state.model, state.model.distortion
+    assert lens
+    grid = frame_grid(model.frames.take(frames), _GRID_POINTS)
+    frame = np.repeat(frames, grid.shape[1])
+    basis = lens.basis(Points(frame, grid.reshape(-1, 2), model.frames.centre[frame]))
     basis = basis.reshape(*grid.shape, -1)
     basis -= basis.mean(axis=1, keepdims=True)
-    covariance = state.solution.polynomial.covariance[lens.detector[frames], None]
+    errors = state.solution.corrections[[block is lens for block in model.corrections].index(True)]
+    covariance = errors.covariance[lens.owner[frames], None]
     return np.sqrt(dot(basis @ covariance, basis).mean(axis=(1, 2)))
 
 
 def position_variance(problem: Problem, state: State, rows: Index) -> tuple[Array, Array]:
-    """The variance per axis that the solution gives these detections: on the sky, and locally.
+    """Return the variance per axis that the solution gives these detections: on the sky, and local.
 
     A polynomial's share grows fast beyond the stars that fix it, so matching widens its gates
     there, and works its way outward.
@@ -165,23 +245,24 @@ def position_variance(problem: Problem, state: State, rows: Index) -> tuple[Arra
     model, solution, seen = state.model, state.solution, problem.survey.detections
     frame, vector = seen.frame[rows], state.vectors.take(rows, 0)
     on_sky, local = (
-        model.variance_at(covariance, model.group[frame], vector)
+        model.pointing.variance_at(covariance, model.pointing.owner[frame], vector)
         for covariance in (solution.covariance, solution.local_covariance)
     )
-    if not (model.distortion and (errors := solution.polynomial)):
-        return on_sky, local
-    detector = model.distortion.detector[frame]
-    order = np.argsort(detector, kind="stable")
-    for part in pieces(rows.size):
-        some = order[part]
-        axes = east_north(vector[some])
-        by_terms = model.design(model.group[frame[some]], vector[some], *axes)
-        by_lens = model.distortion_design(frame[some], seen.pixel[rows[some]], *axes)
-        on_sky[some] += dot(by_terms @ errors.with_group[frame[some]], by_lens).sum(axis=1)
-        # Each detector's rows lie together, so its matrices need not be copied for every row.
-        for start, stop in pairwise([*np.flatnonzero(starts(detector[some])), some.size]):
-            own, slope = detector[some[start]], by_lens[start:stop].reshape(2 * (stop - start), -1)
-            for summed, covariance in (on_sky, errors.covariance), (local, errors.local_covariance):
-                per_axis = dot(slope @ covariance[own], slope).reshape(-1, 2)
-                summed[some[start:stop]] += per_axis.mean(axis=1)
+    for block, errors in zip(model.corrections, solution.corrections, strict=True):
+        # With each owner's rows together, its matrices need not be copied for every row.
+        owner = block.owner[frame]
+        order = np.argsort(owner, kind="stable")
+        for part in pieces(rows.size):
+            some = order[part]
+            points = Points(frame[some], seen.pixel[rows[some]], vector[some], rows[some])
+            axes = east_north(points.vector)
+            design = block.design(model, points, *axes)
+            for earlier, covariance in zip(model.blocks, errors.with_earlier, strict=False):
+                across = earlier.design(model, points, *axes) @ covariance[points.frame]
+                on_sky[some] += dot(across, design).sum(axis=1)
+            for start, stop in pairwise([*np.flatnonzero(starts(owner[some])), some.size]):
+                own, slope = owner[some[start]], design[start:stop].reshape(-1, design.shape[2])
+                for summed, matrix in (on_sky, errors.covariance), (local, errors.local_covariance):
+                    per_axis = dot(slope @ matrix[own], slope).reshape(-1, 2)
+                    summed[some[start:stop]] += per_axis.mean(axis=1)
     return np.maximum(on_sky, 0), local

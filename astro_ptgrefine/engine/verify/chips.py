@@ -97,7 +97,7 @@ def disagreement(group: Index, problem: Problem, state: State) -> Array:
 
     # For each pair: the centre and corners of chip b, by the solutions for chip a and for itself.
     points = np.concatenate([frames.centre[:, None], frames.corners], axis=1)[b].reshape(-1, 3)
-    there, here = (model.place(np.repeat(chip, 5), None, points) for chip in (a, b))
+    there, here = (model.pointing.place(np.repeat(chip, 5), points) for chip in (a, b))
     variance = np.add(*(_variance_at(state, np.repeat(own_group[f], 5), here) for f in (a, b)))
     variance, apart2 = (
         variance.reshape(-1, 5),
@@ -116,7 +116,7 @@ def disagreement(group: Index, problem: Problem, state: State) -> Array:
         vagueness < _VAGUEST_LEADER * -highest(group[chips], -vagueness, n_groups)[group[chips]]
     )
     company = total(a, comparable & ~differs, len(frames))[chips]
-    moved = norm(model.place(chips, None, frames.centre[chips]) - frames.centre[chips])
+    moved = norm(model.pointing.place(chips, frames.centre[chips]) - frames.centre[chips])
     merit = size.max(initial=0) * may_lead + company - moved
     leader = np.append(chips, -1)[where_highest(group[chips], merit, n_groups)]
     led = differs & (a == leader[group[a]])
@@ -127,7 +127,7 @@ def _variance_at(state: State, group: Index, position: Array) -> Array:
     """The variance per axis of (n, 3) points against a chip nearby."""
     assert state.solution
     covariances = state.solution.covariance, _THROUGH_OTHERS * state.solution.local_covariance
-    return np.minimum(*(state.model.variance_at(c, group, position) for c in covariances))
+    return np.minimum(*(state.model.pointing.variance_at(c, group, position) for c in covariances))
 
 
 def pairs_without(survey: Survey, review: Review) -> MatchedPairs:

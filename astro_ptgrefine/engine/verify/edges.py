@@ -87,7 +87,9 @@ def strongest_tree(a: Index, b: Index, strength: Index) -> Index:
 def frame_boxes(problem: Problem, state: State) -> Boxes:
     """The footprint of each frame, where it lies now."""
     frames, group = problem.survey.frames, problem.survey.options.group
-    return Boxes.around(frames, np.arange(len(frames))).rotated(state.model.rotation[group])
+    return Boxes.around(frames, np.arange(len(frames))).rotated(
+        state.model.pointing.rotation[group]
+    )
 
 
 def lists_of(problem: Problem, state: State, boxes: Boxes, edges: Edges) -> EdgeLists:
@@ -172,7 +174,7 @@ def edges_to_verify(problem: Problem, state: State, boxes: Boxes, edges: Edges) 
     n_targets = np.bincount(targets.trial[on_first], minlength=n_edges)
 
     # What undoes the corrections of both ends, at the centre of the first.
-    back = state.model.rotation[survey.options.group].transpose(0, 2, 1)
+    back = state.model.pointing.rotation[survey.options.group].transpose(0, 2, 1)
     undo = back[edges.first] - np.where(is_reference[:, None, None], np.eye(3), back[second])
     by_header = own.project(np.arange(n_edges), np.einsum("nij,nj->ni", undo, own.centre))
     radius = np.maximum(survey.search_radius[edges.first], survey.search_radius[second])

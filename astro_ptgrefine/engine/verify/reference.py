@@ -80,7 +80,7 @@ def _count_closely(
     variance = state.matching_variance(problem)
     variance = variance[rows[nearest]] + variance[problem.n_detections + entry]
     gate2 = WIDEST_GATE * (
-        variance + state.model.variance_at(state.solution.covariance, group, vector)
+        variance + state.model.pointing.variance_at(state.solution.covariance, group, vector)
     )
     chance = -np.expm1(-np.pi * gate2 * problem.detection_density[frame])
     n_on, found, chance = (

@@ -72,7 +72,13 @@ def next_plan(problem: Problem, state: State, found: Verification, plan: Plan) -
         ),
         np.where(has_competitor, distance, plan.distance),
         plan.attempt + 1,
-        plan.model and replace(plan.model, terms=plan.model.terms * ~unverified[:, None]),
+        plan.model
+        and replace(
+            plan.model,
+            pointing=plan.model.pointing.with_values(
+                plan.model.pointing.values * ~unverified[:, None]
+            ),
+        ),
     )
 
 

@@ -12,7 +12,7 @@ from astro_ptgrefine.engine.solve.distortion import BLOCK_OF_TERM
 from astro_ptgrefine.engine.solve.steps import settle
 from astro_ptgrefine.simulate import simulate_mosaic
 from tests.engine.problems import problem_of, truly_matched
-from tests.engine.solve.dense import values_of, whitened_system
+from tests.engine.solve.dense import whitened_system
 
 
 def dense_evidence(design, data, spec, dof):
@@ -20,7 +20,7 @@ def dense_evidence(design, data, spec, dof):
     n_groups = len(spec.term_sigma) - 1
     own, shared = spec.term_sigma[:-1, [0, 1, 1]], spec.term_sigma[-1, [0, 1, 1]]
     width = np.append(
-        np.hstack([np.zeros((n_groups, 3)), own]), spec.block_sigma[:, BLOCK_OF_TERM[:20]]
+        np.hstack([np.zeros((n_groups, 3)), own]), spec.block_sigma[:, BLOCK_OF_TERM[:21]]
     )
     prior = np.diag(width**2)
     prior[: 6 * n_groups, : 6 * n_groups] += np.tile(
@@ -43,13 +43,13 @@ def test_differences_of_evidence():
     trial = Trial(problem, state, rigid, 3)
     model = trial.weigh(rigid).model
     design, data = whitened_system(problem, state.with_model(problem, model))
-    assert np.abs(values_of(model)[-80:]).max() < 1e-6
+    assert np.abs(model.values[-84:]).max() < 1e-6
 
     def random_form():
-        parts, terms = rng.uniform(0, 0.2, (4, 8)), rng.uniform(0, 1e-3, (3, 2))
+        parts, terms = rng.uniform(0, 0.2, (4, 9)), rng.uniform(0, 1e-3, (3, 2))
         return replace(rigid, block_sigma=parts * (parts > 0.1), term_sigma=terms * (terms > 3e-4))
 
-    forms = [rigid, *(random_form() for _ in range(4))]
+    forms = [rigid, *(random_form() for _ in range(6))]
     found = [trial.weigh(spec).evidence for spec in forms]
     expected = [dense_evidence(design, data, spec, trial.dof) for spec in forms]
     assert np.ptp(expected) > 10

@@ -1,29 +1,21 @@
 """Least squares written out in full, with the position of each star among the unknowns."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from astro_ptgrefine.core.sphere import east_north
+from astro_ptgrefine.engine.solve.blocks import Points
 from tests.engine.matrices import as_matrices
 
 
-def values_of(model):
-    return np.append(model.terms, model.coefficients)
-
-
-def with_values(model, values):
-    terms, coefficients = np.split(values, [model.terms.size])
-    return replace(model, terms=terms.reshape(model.terms.shape), coefficients=coefficients)
-
-
-def slopes(model, frame, pixel, vector):
+def slopes(model, frame, pixel, vector, detection=None):
     """(n, 3, unknowns): the derivatives of `Model.place`, by central differences."""
-    steps = np.repeat([1e-6, 1e-1], [model.terms.size, model.coefficients.size])
+    steps = np.repeat(
+        [1e-6, 1e-1], [model.pointing.values.size, model.values.size - model.pointing.values.size]
+    )
     columns = []
     for step in np.diag(steps):
         ahead, behind = (
-            with_values(model, values_of(model) + s).place(frame, pixel, vector)
+            model.with_values(model.values + s).place(Points(frame, pixel, vector, detection))
             for s in (step, -step)
         )
         columns.append((ahead - behind) / (2 * step.sum()))
@@ -40,11 +32,11 @@ def whitened_system(problem, state):
     origin = state.vectors[source[state.matches.first]]
     plane = np.stack(east_north(origin), axis=1)[star]
     rows = np.flatnonzero(source < len(seen))
-    slope = np.zeros((star.size, 3, values_of(state.model).size))
+    slope = np.zeros((star.size, 3, state.model.values.size))
     frame, pixel = seen.frame[source[rows]], seen.pixel[source[rows]]
     back = (origin[star[rows]] - state.vectors[source[rows]])[:, None]
     pixel = pixel + (back @ np.linalg.pinv(state.model.frames.jacobian[frame]))[:, 0]
-    slope[rows] = slopes(state.model, frame, pixel, origin[star[rows]])
+    slope[rows] = slopes(state.model, frame, pixel, origin[star[rows]], source[rows])
 
     blocks, data = [], []
     for row, ellipse in enumerate(as_matrices(state.noise.ellipse[source])):

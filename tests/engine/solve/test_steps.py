@@ -11,7 +11,7 @@ from astro_ptgrefine.engine.solve.steps import normal_equations, settle, solved,
 from astro_ptgrefine.simulate import simulate_mosaic
 from tests.engine.matrices import random_ellipses
 from tests.engine.problems import problem_of, truly_matched
-from tests.engine.solve.dense import posterior, values_of, whitened_system
+from tests.engine.solve.dense import posterior, whitened_system
 
 RASTER = {"nx": 3, "ny": 2, "stars": 10, "references": 3}
 CHIPS = {"nx": 2, "ny": 1, "chips": 2, "stars": 10, "references": 5}
@@ -27,8 +27,8 @@ SCENES = {
     "groups": (CHIPS, {}),
     "distortion": (RASTER | {"stars": 15}, {"distortion": 3}),
     "groups, affine and distortion": (CHIPS, {"fit": "affine", "distortion": 2}),
-    "hubs": (DEEP, {}),
-    "hubs, affine and distortion": (DEEP, {"fit": "affine", "distortion": 2}),
+    "retained stars": (DEEP, {}),
+    "retained stars, affine and distortion": (DEEP, {"fit": "affine", "distortion": 2}),
 }
 
 
@@ -39,7 +39,7 @@ def scene(name):
     problem = problem_of(mosaic, groups=mosaic.groups, **options)
     state = truly_matched(mosaic, problem)
     ellipse = random_ellipses(rng, mean_variance(state.noise.ellipse))
-    shape = state.model.terms.shape
+    shape = state.model.pointing.values.shape
     sigma = np.array([1e-6, 1e-6, *[3e-4] * 4])[: shape[1]]
     priors = replace(
         state.priors,
@@ -50,15 +50,17 @@ def scene(name):
 
 
 def prior_of(state):
-    lens = state.model.distortion
-    variance = np.append(state.priors.variance, lens.prior_variance if lens else [])
-    return np.append(state.priors.mean, state.model.coefficients * 0), variance
+    priors = [block.prior(state.priors) for block in state.model.blocks]
+    return (np.concatenate(part, axis=None) for part in zip(*priors, strict=True))
 
 
 @pytest.mark.parametrize("name", SCENES)
 def test_a_step_and_its_covariance(name):
     problem, state = scene(name)
-    (n_groups, n), (design, data) = state.model.terms.shape, whitened_system(problem, state)
+    (n_groups, n), (design, data) = (
+        state.model.pointing.values.shape,
+        whitened_system(problem, state),
+    )
     mean, variance = prior_of(state)
     values, covariance = posterior(design, data, mean, variance)
     sigma = np.sqrt(np.diag(covariance))
@@ -66,18 +68,18 @@ def test_a_step_and_its_covariance(name):
     normal = normal_equations(problem, state)
     after = solved(take_step(problem, state, normal))
 
-    assert (normal.n_retained_unknowns > 0) == name.startswith("hubs")
-    np.testing.assert_allclose(values_of(after.model) / sigma, values / sigma, atol=1e-4)
+    assert (normal.n_retained_unknowns > 0) == name.startswith("retained stars")
+    np.testing.assert_allclose(after.model.values / sigma, values / sigma, atol=1e-4)
     for group, own in enumerate(np.arange(n_groups * n).reshape(-1, n)):
         unit, block = np.outer(sigma[own], sigma[own]), covariance[np.ix_(own, own)]
         np.testing.assert_allclose(after.solution.covariance[group] / unit, block / unit, atol=1e-5)
         information = design[:, own].T @ design[:, own]
         np.testing.assert_allclose(
-            normal.own_information[group] * unit, information * unit, 1e-4, 1e-4
+            normal.own_information[0][group] * unit, information * unit, 1e-4, 1e-4
         )
 
 
-@pytest.mark.parametrize("name", ["rigid", "hubs, affine and distortion"])
+@pytest.mark.parametrize("name", ["rigid", "retained stars, affine and distortion"])
 def test_the_response_is_the_derivative_by_the_shared_mean(name):
     problem, state = scene(name)
     normal = normal_equations(problem, state)
@@ -86,7 +88,7 @@ def test_the_response_is_the_derivative_by_the_shared_mean(name):
         changed = state.priors.shared_mean.copy()
         changed[term] += mean
         other = replace(state, priors=replace(state.priors, shared_mean=changed))
-        change = values_of(take_step(problem, other, normal).state.model) - values_of(first.model)
+        change = take_step(problem, other, normal).state.model.values - first.model.values
         expected = mean * first.factored.response[: change.size, term]
         np.testing.assert_allclose(change, expected, rtol=1e-6, atol=1e-14)
 
@@ -97,7 +99,7 @@ def test_a_held_group_stays_and_the_rest_are_solved_against_it():
     values, covariance = posterior(design[:, 3:], data, mean[3:], variance[3:])
     state = replace(state, priors=state.priors.holding(np.array([0])))
 
-    terms = take_step(problem, state, normal_equations(problem, state)).state.model.terms
+    terms = take_step(problem, state, normal_equations(problem, state)).state.model.pointing.values
 
     assert np.abs(terms[0]).max() < 1e-18
     assert np.abs((terms[1:].ravel() - values) / np.sqrt(np.diag(covariance))).max() < 1e-4
@@ -115,6 +117,6 @@ def test_steps_from_far_off_reach_the_truth(fit):
     state = settle(problem, truly_matched(mosaic, problem))
 
     residuals = state.solution.residuals
-    dof = 2 * residuals.freedom.sum() - state.model.terms.size
+    dof = 2 * residuals.freedom.sum() - state.model.pointing.values.size
     assert state.converged
     assert residuals.chi2.sum() == pytest.approx(dof, abs=4 * np.sqrt(2 * dof))

@@ -15,14 +15,17 @@ from astro_ptgrefine.engine.solve.steps import normal_equations, solved, take_st
 from tests.end_to_end.epochs import earth, moving_mosaic
 from tests.engine.matrices import as_matrices, random_ellipses
 from tests.engine.problems import problem_of, truly_matched
-from tests.engine.solve.dense import values_of, whitened_system
+from tests.engine.solve.dense import whitened_system
 
 MIXED = [(0.5, (20, -45), 1, 7), (0.5, (-3, 2), 6, 1)]
 SCENES = {
     "rigid": ({"nx": 2}, {}),
     "two dates": ({"years": (2010, 2020), "nx": 2}, {}),
     "affine and distortion": ({"references": 15, "stars": 25}, {"fit": "affine", "distortion": 2}),
-    "hubs": ({"years": tuple(np.linspace(2012, 2022, 75)), "stars": 8, "dither": 0.1}, {}),
+    "retained stars": (
+        {"years": tuple(np.linspace(2012, 2022, 75)), "stars": 8, "dither": 0.1},
+        {},
+    ),
 }
 
 
@@ -69,7 +72,7 @@ def dense_solution(problem, state, tracks):
             of_means[s, :, tracks.population[s]] = -np.eye(3)
 
     lens, sigma = state.model.distortion, tracks.sigma.reshape(-1, 1)
-    frame_weight = 1 / np.append(state.priors.variance, lens.prior_variance if lens else [])
+    frame_weight = 1 / np.append(state.priors.variance, lens.prior(state.priors)[1] if lens else [])
     mean_weight = tracks.populations.prior_on_means(tracks.gauge_weight)[0]
     on_frames = np.eye(frame_weight.size, design.shape[1]) * np.sqrt(frame_weight)[:, None]
     on_stars = np.hstack([np.eye(sigma.size), of_means.reshape(-1, 6)]) / sigma
@@ -91,11 +94,11 @@ def dense_solution(problem, state, tracks):
 def test_a_step_of_the_frames_and_the_means(name):
     problem, state = scene(name)
     normal = normal_equations(problem, state)
-    assert (normal.n_retained_unknowns > 0) == (name == "hubs")
-    assert set(normal.tracks.population) == {0, 1}
-    values, covariance = dense_solution(problem, state, normal.tracks)
+    assert (normal.n_retained_unknowns > 0) == (name == "retained stars")
+    assert set(normal.mean_motions.priors.population) == {0, 1}
+    values, covariance = dense_solution(problem, state, normal.mean_motions.priors)
     after, sigma = solved(take_step(problem, state, normal)), np.sqrt(np.diag(covariance))
-    found, n_terms = values_of(after.model), after.model.terms.size
+    found, n_terms = after.model.values, after.model.pointing.values.size
     assert np.abs((found - values[: found.size]) / sigma[: found.size]).max() < 0.01
     assert np.abs((after.populations.mean.ravel() - values[-6:]) / sigma[-6:]).max() < 0.01
     np.testing.assert_allclose(after.solution.variance.ravel(), sigma[:n_terms] ** 2, rtol=1e-3)
