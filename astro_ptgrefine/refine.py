@@ -20,6 +20,7 @@ from .inputs.options import frame_epochs
 from .inputs.request import check_options
 from .inputs.rules import MatchRules, match_pairs
 from .io.images import list_images, with_masks
+from .regrouping import fetched
 from .report import warn
 from .result import Refinement
 from .reuse import joining
@@ -310,7 +311,7 @@ def _match_by_rules(
         if options.get(name) is not None:
             raise ValueError(f"{name} does not go with rules. Set its counterpart in MatchRules.")
     if isinstance(reference, str):
-        reference = pipeline.fetched(observations, reference, rules.radius.to_value("rad"))
+        reference = fetched(observations, reference, rules.radius.to_value("rad"))
     stars = Reference.empty() if reference is None else reference
     seen, epochs = observations.detections, observations.frames.epoch
     return QTable(match_pairs(rules, seen, stars, epochs, reference_only=options["reference_only"]))

@@ -45,6 +45,9 @@ class Refinement:
     converged : bool
         Whether the matches and the solution had stopped changing. If not, the ``status`` of each
         frame concerned says so.
+    history : tuple of str
+        Why the solution was revised, with a sentence for each time. It is empty if the first
+        solution stood.
     """
 
     wcs: list[WCSLike | None]
@@ -57,6 +60,7 @@ class Refinement:
     _match_pixels: Any = None  # (matches, 2): NaN for reference stars
     _images: list[Any] | None = None
     converged: bool = field(default=True, kw_only=True)
+    history: tuple[str, ...] = field(default=(), kw_only=True)
     _tables: list[Any] = field(default_factory=list, kw_only=True)  # the sources of the images
     _match_flux: Any = field(default=None, kw_only=True)  # NaN for reference stars; not saved
     _status_codes: Index | None = field(default=None, kw_only=True)

@@ -7,11 +7,12 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from .arrays import Index
-from .segments import ranges
+from .segments import highest, ranges
 from .sphere import Array
 
 Plane = NDArray[np.complex128]  # points in a plane, as x + iy
 
+_MOST_STRIPS = 1024  # on each side of a plane's origin, so that its keys keep their digits
 # Large odd numbers, which spread the cells of a grid evenly over 64 bits.
 _HASH = np.array([0x1E3779B97F4A7C15, 0x42B2AE3D27D4EB4F, 0x165667B19E3779F9])
 
@@ -48,13 +49,20 @@ def window_pairs(
     label_a: Index, a: Plane, label_b: Index, b: Plane, radius: Array
 ) -> tuple[Index, Index]:
     """The pairs from ``a`` and ``b`` that share a label and lie within its radius, sorted by a."""
-    xa, xb = a.real / radius[label_a], b.real / radius[label_b]
-    span = 2 * max(np.abs(xa).max(initial=0), np.abs(xb).max(initial=0)) + 4
-    key_a, key_b = xa + span * label_a, xb + span * label_b
+    # Each label's plane is cut into strips as high as its radius, and the strips laid end to end.
+    reach = highest(np.append(label_a, label_b), np.abs(np.append(a, b)), radius.size, 0.0)
+    height = np.maximum(radius, reach / _MOST_STRIPS) * 1.001  # a margin for rounding
+    za, zb = a / height[label_a], b / height[label_b]
+    span = 2 * np.ceil(max(np.abs(z.view(float)).max(initial=0) for z in (za, zb))) + 4
+    key_a, key_b = (
+        (span * label + np.floor(z.imag)) * span + z.real
+        for label, z in ((label_a, za), (label_b, zb))
+    )
     order = np.argsort(key_b)
-    low, high = (np.searchsorted(key_b[order], key_a + side) for side in (-1, 1))
-    i, j = ranges(low, high - low)
-    j = order[j]
+    in_strips = (key_a[:, None] + span * np.array([-1, 0, 1])).ravel()
+    low, high = (np.searchsorted(key_b[order], in_strips + side) for side in (-1, 1))
+    strip, j = ranges(low, high - low)
+    i, j = strip // 3, order[j]
     near = squared(b[j] - a[i]) < (radius**2)[label_a][i]
     return i[near], j[near]
 

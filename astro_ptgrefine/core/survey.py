@@ -29,7 +29,7 @@ DISTORTION_BLOCKS = {
     "5": 5,
 }
 BLOCK_ORDER = np.array(list(DISTORTION_BLOCKS.values()))
-RADIAL = list(DISTORTION_BLOCKS).index("radial")
+SCALE_BLOCK, SKEW_BLOCK, RADIAL = map(list(DISTORTION_BLOCKS).index, ["scale", "skew", "radial"])
 HIGHEST_DEGREE = 5
 
 _SEARCH_SHARE = 0.37  # of a frame's side: a quarter along both axes at once, and a little more
@@ -126,6 +126,10 @@ class Survey:
             options=replace(options, group=group, detector=detector),
             detections=replace(self.detections.take(rows), frame=frame),
         )
+
+    def with_groups(self, group: Index) -> Self:
+        """Return the same frames, grouped by other (frames,) labels."""
+        return replace(self, options=replace(self.options, group=by_appearance(group)))
 
     def with_detections(self, rows: Index) -> Self:
         return self._with_sources(rows, None, detections=self.detections.take(rows))

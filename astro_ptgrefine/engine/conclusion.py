@@ -1,4 +1,4 @@
-"""From a final state to its outcome: error bars and statistics. Nothing is moved here."""
+"""From the best solution to its outcome: status codes, anchors, error bars and statistics."""
 
 from dataclasses import replace
 
@@ -8,16 +8,20 @@ from ..core.arrays import Index, Mask
 from ..core.segments import highest, renumbered, total, where_highest
 from ..core.sphere import Array, normalized
 from ..core.survey import TERMS, Survey
+from .candidate import Candidate
+from .error_map import worst_errors
 from .mosaics import touching
-from .outcome import Diagnosis, FrameOutcome, MatchOutcome, Outcome, StatusCode, is_refined
+from .outcome import FrameOutcome, MatchOutcome, Outcome, StatusCode, is_refined
 from .problem import Problem
-from .solve.allowance import allowance_for
+from .solve.allowance import allowance_for, displacement_variance
+from .solve.anchors import choose_anchors, hold_anchors
 from .solve.blocks import Points
 from .solve.patterns import ResidualPattern, find_pattern
 from .solve.steps import residuals_of
 from .solve.uncertainty import distortion_error, frame_covariance
 from .state import State
-from .verify.verification import Verification
+from .verify.chips import own_offsets
+from .verify.status_codes import diagnose, status_codes
 
 _STARS_NEEDED = {"shift": 0, "rigid": 2, "similarity": 3, "affine": 4}
 _THINNEST = 0.03  # of a frame: stars in a narrower band say nothing about skew
@@ -28,23 +32,51 @@ class UnconstrainedError(ValueError):
     """The data cannot determine the model that the user asked for."""
 
 
-def conclude(
-    problem: Problem,
-    state: State,
-    status_code: Index,
-    anchor: Index | None,
-    verify: Verification,
-    diagnoses: dict[int, Diagnosis],
-) -> Outcome:
-    """``verdict`` and ``anchor`` are (groups,)."""
+def conclude(best: Candidate, users_group: Index) -> Outcome:
+    """Give the status codes, hold the anchors, and measure the result.
+
+    ``users_group`` has the (frames,) groups from before any chip was given an offset of its own.
+    """
+    problem, state, exclusions = best.problem, best.state, best.hypothesis.exclusions
+    status_code = status_codes(problem, state, exclusions)
+    group = problem.survey.options.group
+    n_unsettled = total(users_group, (best.is_unsettled | best.verification.unverified)[group])
+    is_unsettled = problem.survey.group_total(n_unsettled[users_group]) > 0
+    status_code[is_refined(status_code) & is_unsettled] = StatusCode.UNSETTLED
+    diagnoses = diagnose(problem, state, exclusions, status_code)
+    anchor = None
+    if state.solution is not None and not problem.survey.settings.absolute:
+        is_whole = np.bincount(users_group)[users_group] == np.bincount(group)[group]
+        is_sound = is_refined(status_code) & (problem.survey.group_total(is_whole) > 0)
+        anchor = choose_anchors(problem, state, is_sound)
+        state = hold_anchors(problem, state, anchor)
+        is_anchor = (anchor == np.arange(anchor.size)) & (status_code == StatusCode.RELATIVE)
+        status_code[is_anchor] = StatusCode.ANCHOR
+    outcome = _measured(best, state, status_code, anchor)
+    own_offset = own_offsets(users_group, state.model)
+    return replace(
+        outcome,
+        frames=replace(outcome.frames, own_offset=own_offset),
+        diagnoses=diagnoses,
+        is_matched=best.state.is_matched[: problem.n_detections],
+    )
+
+
+def _measured(best: Candidate, state: State, status_code: Index, anchor: Index | None) -> Outcome:
+    """Return the error bars and statistics of the best solution, whose final state is given.
+
+    ``status_code`` and ``anchor`` are (groups,).
+    """
+    problem, verification = best.problem, best.verification
     survey, model, solution = problem.survey, state.model, state.solution
     settings, group = survey.settings, survey.options.group
     refined, is_anchor = is_refined(status_code)[group], (status_code == StatusCode.ANCHOR)[group]
     frames = FrameOutcome.left_alone(survey.options.index, StatusCode.NO_MATCH)
     frames = replace(frames, status_code=status_code[group], n_sources=survey.counts)
-    frames = replace(frames, error_scale=state.noise.error_scale())
+    converged = frames.status_code != StatusCode.UNSETTLED
+    frames = replace(frames, error_scale=state.noise.error_scale(), converged=converged)
     if solution is None or not refined.any():
-        return Outcome(frames, diagnoses)
+        return Outcome(frames, {})
 
     pattern = ResidualPattern(*np.zeros((2, group.size)))
     if settings.robust and not state.noise.is_as_given:
@@ -58,13 +90,15 @@ def conclude(
         parts = (model.distortion.block_sigma > 0)[model.distortion.owner] & refined[:, None]
         if not survey.has_chosen_polynomial:
             _check_distortion(problem, state, refined)
-    variance[is_anchor & ~parts.any(axis=1)] = 0
+    is_held = is_anchor & ~parts.any(axis=1)
+    variance[is_held] = 0
+    max_variance, good_part = worst_errors(best, state, free_anchor, allowance, refined & ~is_held)
 
     is_kept = refined[problem.source_frame[state.matches.source[state.matches.first]]]
     rows = is_kept[state.matches.star]
     matches = _matches(problem, state).take(rows)
     freedom = round(2 * solution.residuals.freedom[rows].sum())
-    thin = verify.weak_part[group]
+    thin = verification.weak_part[group]
     above = survey.frames.bounds.mean(axis=1) + np.array([0, 1])
     above_vector = normalized(survey.frames.centre + survey.frames.jacobian[:, 1])
     frames = replace(
@@ -78,13 +112,19 @@ def conclude(
         n_terms=_supported_terms(problem, state)[group],
         parts=parts,
         pattern=np.sqrt(np.column_stack(pattern)) * refined[:, None],
-        misses_reference=verify.misses_reference[group] & refined,
+        misses_reference=verification.misses_reference[group] & refined,
         weak_part=np.where(refined & (thin >= 0), _lowest_index(survey, thin + 1), -1),
-        converged=state.converged | ~refined,
+        converged=np.where(refined, state.converged, converged),
+        score=best.frame_scores * refined,
+        is_unexplained=best.census.is_unexplained & refined,
+        max_variance=max_variance,
+        good_part=good_part,
+        has_unmatched_part=best.census.is_unmatched.any(axis=(1, 2)) & refined & ~is_held,
+        group_offset=np.sqrt(displacement_variance(problem, state)) * refined,
     )
     return Outcome(
         frames,
-        diagnoses,
+        {},
         matches,
         float(solution.residuals.chi2[rows].sum()),
         max(freedom - _n_unknowns(problem, state, status_code), 0),

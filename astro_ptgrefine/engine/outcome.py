@@ -12,6 +12,8 @@ from ..core.survey import BLOCK_ORDER, DISTORTION_BLOCKS, TERMS
 from .solve.model import Model
 from .solve.uncertainty import Covariance
 
+_MOST_NAMED = 5  # frames in one sentence
+
 
 class StatusCode(IntEnum):
     """docs/status.rst explains each to the user."""
@@ -30,13 +32,21 @@ class StatusCode(IntEnum):
     MISSES_REFERENCE = auto()
     CONFLICTS = auto()  # its set lies on one that stands, and shares no stars with it
     NO_GIVEN_MATCH = auto()
-    LEAVES_GROUP = auto()
+    UNSETTLED = auto()  # its matches kept changing, or kept failing verification
     INEXPRESSIBLE = auto()  # its WCS cannot take the correction
     FAILED = auto()  # the arithmetic of its mosaic
 
 
 def is_refined(status_code: Index) -> Mask:
     return status_code <= StatusCode.ANCHOR
+
+
+def named_frames(index: Index) -> str:
+    """Return words such as "frames 2, 5 and 7", or only their number if there are many."""
+    *others, last = map(str, np.sort(index))
+    if len(others) >= _MOST_NAMED:
+        return f"{index.size} frames"
+    return f"frames {', '.join(others)} and {last}" if others else f"frame {last}"
 
 
 @dataclass(frozen=True)
@@ -47,7 +57,7 @@ class Diagnosis:
     twist_range: float = np.nan
     n_sources: int = 0  # of its whole group
     n_counterparts: int = 0  # reference stars on it, or sources of the frame that it overlaps most
-    distance: float = np.nan  # to its rival lock, or to where its group puts it
+    distance: float = np.nan  # to a competing solution
     safe_radius: float = np.nan  # a smaller search_radius, with which it would lock
     error: str = ""
 
@@ -74,6 +84,13 @@ class FrameOutcome(Rows):
     misses_reference: Mask  # it is tied through other frames, though it has reference stars
     weak_part: Index  # the lowest index in its part, if only thin bonds hold that; else -1
     converged: Mask
+    score: Array  # its share of that of its mosaic
+    is_unexplained: Mask  # so much is left unmatched that another solution is worth seeking
+    max_variance: Array  # over both axes, at the worst place on the frame
+    good_part: Array  # (n, 2, 2): the lowest and highest pixel of that, if not all is good; or NaN
+    has_unmatched_part: Mask  # its stars surely fail to match on some or all of it
+    own_offset: Array  # from its group, for a chip that was given one; or NaN
+    group_offset: Array  # of its stars from where its group puts them, if significant; or zero
 
     @property
     def degree(self) -> Index:
@@ -121,6 +138,13 @@ class FrameOutcome(Rows):
             misses_reference=np.zeros(index.size, bool),
             weak_part=np.full(index.size, -1),
             converged=np.ones(index.size, bool),
+            score=np.zeros(index.size),
+            is_unexplained=np.zeros(index.size, bool),
+            max_variance=unknown(),
+            good_part=unknown(2, 2),
+            has_unmatched_part=np.zeros(index.size, bool),
+            own_offset=unknown(),
+            group_offset=np.zeros(index.size),
         )
 
 
@@ -150,4 +174,6 @@ class Outcome:
     dof: int = 0
     covariance: Covariance | None = None
     model: Model | None = None  # where a rotation is not the whole correction
-    is_final: bool = True  # or else a hasty search gave up
+    is_final: bool = True  # or else the search made an early exit
+    history: tuple[str, ...] = ()  # the reason for each revision
+    is_matched: Mask | None = None  # (detections,): even on frames that are not refined

@@ -10,7 +10,7 @@ from ..core.arrays import Index
 from ..core.pairs import quick_tree
 from ..core.segments import scrambled
 from ..core.sphere import Array
-from ..core.survey import TWIST, Survey
+from ..core.survey import SCALE, SCALE_BLOCK, TWIST, Survey
 from .hot_pixels import HotPixelCandidates, find_hot_pixel_candidates, has_whole_pixels
 from .motions import Motions, motions_of
 from .prepare import brightness_rank
@@ -34,6 +34,12 @@ class Problem:
     @property
     def n_detections(self) -> int:
         return len(self.survey.detections)
+
+    @property
+    def fits_scale(self) -> bool:
+        """Whether the model can change the scale of every frame."""
+        options, settings = self.survey.options, self.survey.settings
+        return settings.n_terms > SCALE or bool((options.block_sigma[:, SCALE_BLOCK] > 0).all())
 
     @cached_property
     def motions(self) -> Motions:
@@ -87,6 +93,11 @@ class Problem:
         frames = self.survey.frames
         radius = np.sqrt(frames.area / np.pi)
         return self.reference_tree.query_ball_point(frames.centre, radius, return_length=True)
+
+    @cached_property
+    def reference_density(self) -> Array:
+        """(frames,): reference stars per steradian round each frame, counting at least one."""
+        return np.maximum(self.references_near, 1) / self.survey.frames.area
 
     @cached_property
     def brightness(self) -> tuple[Index, bool]:

@@ -2,19 +2,25 @@
 
 import numpy as np
 
-from ..core.survey import BLOCK_ORDER, DISTORTION_BLOCKS, RADIAL, TERMS, Settings
+from ..core.survey import (
+    BLOCK_ORDER,
+    DISTORTION_BLOCKS,
+    RADIAL,
+    SCALE_BLOCK,
+    SKEW_BLOCK,
+    TERMS,
+    Settings,
+)
 from ..engine.outcome import FrameOutcome
 
 FIT_NAMES = {n_terms: name for name, n_terms in TERMS.items()}
-
-_SCALE, _SKEW = (list(DISTORTION_BLOCKS).index(name) for name in ("scale", "skew"))
 
 
 def fit_names(found: FrameOutcome, settings: Settings) -> list[str]:
     """What each frame's own stars support, or the chosen scale or skew that it shares."""
     n_terms = found.n_terms
     if settings.distortion is None:
-        shared = found.parts[:, [_SCALE, _SKEW]] * [TERMS["similarity"], TERMS["affine"]]
+        shared = found.parts[:, [SCALE_BLOCK, SKEW_BLOCK]] * [TERMS["similarity"], TERMS["affine"]]
         n_terms = np.maximum(n_terms, shared.max(axis=1))
     return [FIT_NAMES.get(n, "") for n in n_terms.tolist()]
 
@@ -31,9 +37,9 @@ def model_names(found: FrameOutcome) -> list[str]:
         is_radial = bool(parts[RADIAL] and parts[BLOCK_ORDER > 2].sum() == 1)
         words = {
             FIT_NAMES.get(n_terms, ""): True,
-            "shared scale": parts[_SCALE] and n_terms < TERMS["similarity"],
-            "shared skew": parts[_SKEW] and n_terms < TERMS["affine"],
-            "chip place": parts[:_SCALE].any(),
+            "shared scale": parts[SCALE_BLOCK] and n_terms < TERMS["similarity"],
+            "shared skew": parts[SKEW_BLOCK] and n_terms < TERMS["affine"],
+            "chip place": parts[:SCALE_BLOCK].any(),
             "radial " * is_radial + f"distortion {degree}": degree > 1,
         }
         names.append(" + ".join(word for word, holds in words.items() if holds))

@@ -14,6 +14,7 @@ from .models import FIT_NAMES
 from .numbers import angle, counted, degrees, plain
 
 _GROSS_SCALE = 0.01  # an error that is no refraction or change of focus
+_DISPLACED_PIXELS = 0.25  # a chip that is less far from its group only gets larger errors
 _FEW_STARS = 5  # with no more than these on one side, a true overlap often fails to lock
 _MARGIN = 1.3  # on a measured offset, for the search radius that is advised
 _TWIST_SIGMAS = 3  # twists are searched to four times twist_sigma, so this leaves a margin
@@ -24,6 +25,9 @@ _PLAIN_REASONS = {
     StatusCode.ONE_GROUP: (
         "nothing to match: it overlaps only frames of its own group, which move as one; give each "
         "a label of its own in groups"
+    ),
+    StatusCode.UNSETTLED: (
+        "its matches never settled; check that its sources are stars, or give more of them"
     ),
     StatusCode.NO_GIVEN_MATCH: "the matches table gives it no consistent matches",
     StatusCode.INEXPRESSIBLE: "its kind of WCS cannot express the correction; try fit='rigid'",
@@ -75,10 +79,13 @@ def statuses(frames: FrameOutcome, context: StatusContext, settings: Settings) -
     is_plain = frames.status_code == (StatusCode.TIED if settings.absolute else StatusCode.RELATIVE)
     is_plain &= (frames.n_terms == frames.n_fitted) & (frames.pattern[:, 0] == 0)
     is_plain &= (frames.n_relative + frames.n_absolute > 0) & ~frames.misses_reference
+    is_plain &= np.isnan(frames.own_offset) & np.isnan(frames.good_part[:, 0, 0])
+    is_displaced = frames.group_offset > _DISPLACED_PIXELS * context.pixel_height
+    is_plain &= ~is_displaced
     for i in np.flatnonzero(
         is_refined(frames.status_code) & ~(is_plain & frames.converged)
     ).tolist():
-        if remarks := _remarks(frames, i, settings):
+        if remarks := _remarks(frames, i, settings, is_displaced=is_displaced[i]):
             words[i] = "ok: " + "; ".join(remarks)
     scale = norm(frames.up) / context.pixel_height
     scale[~(np.abs(scale - 1) > _GROSS_SCALE) | (not settings.chooses_model)] = 1
@@ -118,7 +125,7 @@ def about_width(status: str, used: float, likely: float, *, given: bool) -> str:
     )
 
 
-def _remarks(frames: FrameOutcome, i: int, settings: Settings) -> list[str]:
+def _remarks(frames: FrameOutcome, i: int, settings: Settings, *, is_displaced: bool) -> list[str]:
     remarks = []
     if frames.status_code[i] == StatusCode.ANCHOR:
         remarks.append("the anchor, held fixed")
@@ -134,9 +141,28 @@ def _remarks(frames: FrameOutcome, i: int, settings: Settings) -> list[str]:
             remarks.append(f"a pattern of {angle(frames.pattern[i, 0])} remains")
     if frames.n_sources[i] and not frames.n_relative[i] + frames.n_absolute[i]:
         remarks.append("moved with its group, though none of its own sources matched")
+    elif is_displaced:
+        distance = angle(frames.group_offset[i])
+        remarks.append(f"moved with its group, whose chips disagree by about {distance}")
+    if frames.own_offset[i] > 0:
+        distance = angle(frames.own_offset[i])
+        remarks.append(f"disagrees with its group by {distance}, so it has an offset of its own")
+    if np.isfinite(frames.good_part[i, 0, 0]):
+        remarks.append(_about_part(frames, i))
     if not frames.converged[i]:
         remarks.append("the iteration did not converge")
     return remarks
+
+
+def _about_part(frames: FrameOutcome, i: int) -> str:
+    """Return the remark on a frame that is not good all over."""
+    (left, right), (bottom, top) = frames.good_part[i].T
+    why = "its stars do not match" if frames.has_unmatched_part[i] else "too few stars fix it"
+    error = f"it may be off by {angle(np.sqrt(frames.max_variance[i]))}"
+    if left == right:
+        return f"{why}, and {error}"
+    part = f"x from {max(left, 0):.0f} to {right:.0f} and y from {max(bottom, 0):.0f} to {top:.0f}"
+    return f"good only for {part}: elsewhere {why}, and {error}"
 
 
 def _reason(
@@ -153,13 +179,6 @@ def _reason(
             f"the arithmetic failed for its mosaic ({found.error.rstrip('.')}); look for absurd "
             "positions or errors in the tables of these frames"
         )
-    if status_code is StatusCode.LEAVES_GROUP:
-        by = (
-            f" by {angle(found.distance)}"
-            if found.distance > 0
-            else ", as its sources match nothing"
-        )
-        return f"disagrees with its group{by}; give it a label of its own in groups"
     if status_code is StatusCode.AMBIGUOUS:
         return (
             f"ambiguous: its sources match about as well at two offsets, {angle(found.distance)} "

@@ -38,6 +38,7 @@ _FRAME_COLUMNS = {
     "rms_after": "the same, by the refined WCS",
     "error_scale": "the position errors in use over those that were given",
     "model": "all that was fitted for it: the terms of its group, and those of its detector",
+    "max_err": "1 sigma at the worst place on the frame, over both axes",
 }
 
 
@@ -89,6 +90,7 @@ def frame_table(
         _arcsec(found.rms_after),
         found.error_scale,
         np.where(refined, model_names(found), ""),
+        _arcsec(np.where(refined, np.sqrt(found.max_variance), np.nan)),
     ]
     table = QTable(columns, names=list(_FRAME_COLUMNS), meta={"format_version": FORMAT_VERSION})
     for name, description in _FRAME_COLUMNS.items():

@@ -80,6 +80,7 @@ def applied_result(
         np.empty((0, 2)),
         images,
         converged=result.converged,
+        history=result.history,
         _inputs=[image.wcs for image in images],
     )
 

@@ -15,7 +15,7 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 from astro_ptgrefine import NotRefinedWarning, match_sources, refine_images, refine_pointing
-from astro_ptgrefine.engine import iteration
+from astro_ptgrefine.engine import candidate
 from astro_ptgrefine.engine.solve import cholesky
 from astro_ptgrefine.simulate import simulate_mosaic
 from tests.end_to_end.scenes import (
@@ -132,7 +132,7 @@ def test_a_run_that_is_cut_short_says_so(monkeypatch):
     mosaic = simulate_mosaic(3, 3, references=2, centroid_sigma=0.5)
     mosaic = with_tables(mosaic, lambda table: table["x", "y"])
     assert refine(mosaic).converged is True
-    monkeypatch.setattr(iteration, "_MOST_ROUNDS", 1)
+    monkeypatch.setattr(candidate, "_MOST_ROUNDS", 1)
     result = refine(mosaic)
     assert result.converged is False
     assert "did not converge" in str(result)
@@ -176,13 +176,13 @@ def test_an_unusable_image_keeps_its_gwcs():
 
 
 def test_matches_that_come_and_go_for_ever_end_the_iteration(monkeypatch):
-    rematch, rounds = iteration.rematch, itertools.count()
+    rematch, rounds = candidate.rematch, itertools.count()
 
     def wavering(problem, state):
         state = rematch(problem, state)[0]
         keep = (state.matches.star % 40 > 0) | bool(next(rounds) % 2)
         return state.with_matches(problem, state.matches.keeping(keep)), False
 
-    monkeypatch.setattr(iteration, "rematch", wavering)
+    monkeypatch.setattr(candidate, "rematch", wavering)
     assert refine(simulate_mosaic(3, 3)).converged
     assert next(rounds) < 6

@@ -9,7 +9,7 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from astro_ptgrefine import refine_pointing, reseating
+from astro_ptgrefine import refine_pointing, regrouping
 from astro_ptgrefine.core.sphere import to_angles
 from astro_ptgrefine.simulate import simulate_mosaic
 from tests.end_to_end.scenes import (
@@ -183,7 +183,7 @@ def test_unrelated_frames_among_lost_ones_are_left_alone(references, seed, rng):
 
 def test_frames_that_lock_at_once_are_not_searched(monkeypatch):
     monkeypatch.setattr(
-        reseating, "place_lost_frames", lambda *_: pytest.fail("the wide search ran")
+        regrouping, "place_lost_frames", lambda *_: pytest.fail("the wide search ran")
     )
     for references in (20, 0):
         assert refine(simulate_mosaic(4, 4, references=references)).frames["refined"].all()

@@ -13,14 +13,15 @@ from ...core.ellipses import major_variance, widened
 from ...core.matches import Matches
 from ...core.pairs import close_pairs, grid_cells, set_apart
 from ...core.segments import highest, medians, renumbered, starts, total
-from ...core.sphere import Array
+from ...core.sphere import Array, dot
 from ..solve.residuals import Residuals
-from .gates import CLEAR_MARGIN, fluxes_differ, gate, is_sharp
+from .gates import CLEAR_MARGIN, are_likely_true, fluxes_differ, gate, is_sharp
 
 _DEEP = 16  # frames on one spot, over which the pairs of a star's detections are too many to list
 # A poor centroid harms only its own match, where a poor pointing biases all of a frame's matches
 # alike. So a centroid's variance may be this many times larger before it is left out.
 _CENTROID_LENIENCE = 5
+_LEAST_OVERLAP = 0.5  # other frames over a source, on average, where none has its centre near
 _MOST_PASSES = 6  # of cleaning; stars that are still in trouble after these are dropped
 _MANY_ROWS = 8  # a star with more is not pulled by one outlier, so all of them can go at once
 # A clump that under this share of the frames there have seen is kept only if chance would give it
@@ -64,6 +65,7 @@ def associate(candidates: Candidates, flux_tolerance: float | None) -> tuple[Mat
     cell = grid_cells(points, np.sqrt(variance[rows])) if is_deep else None
     star = clumps(points, (limit * variance)[rows], cell)
     matches = _cleaned(Matches.of(star, rows), candidates, limit, flux_tolerance)
+    matches = matches.keeping(_are_no_chance_pairs(matches, candidates))
     if is_deep:
         size = np.ones(len(candidates))
         size[matches.source] = matches.size[matches.star]
@@ -125,6 +127,30 @@ def _cleaned(
         matches = Matches.of(star[troubled & ~drop], source[troubled & ~drop])
     matches = Matches.stacked(finished)
     return Matches(renumbered(matches.star), matches.source)
+
+
+def _are_no_chance_pairs(matches: Matches, candidates: Candidates) -> Mask:
+    """Return the rows of the matches, but for the stars of two detections that are likely chance."""
+    first = matches.first[matches.size == 2]
+    keep = np.ones(len(matches), bool)
+    if not first.size:
+        return keep
+    a, b, frame = matches.source[first], matches.source[first + 1], candidates.frame
+    is_spare = np.ones(len(candidates), bool)
+    is_spare[matches.source[matches.size[matches.star] > 2]] = False
+    n_spare = total(frame, is_spare)
+    spare_share = n_spare / np.maximum(np.bincount(frame), 1)
+    own, other = np.append(a, b), np.append(b, a)  # each pair is judged from both its frames
+    n_others = np.maximum(candidates.depth[own] - 1, _LEAST_OVERLAP)
+    by_chance = (
+        n_spare[frame[own]] * n_others * candidates.density[other] * spare_share[frame[other]]
+    )
+    of_own = major_variance(candidates.ellipse.take(own, 0)) + candidates.pointing_variance[own]
+    variance = of_own + np.roll(of_own, first.size)
+    step = candidates.vector.take(own, 0) - candidates.vector.take(other, 0)
+    is_true = are_likely_true(frame[own], dot(step, step) / variance, variance, by_chance)
+    keep[first] = is_true.reshape(2, -1).any(axis=0)
+    return keep
 
 
 def _outdone(repeats: Mask, chi2: Array) -> Mask:

@@ -9,7 +9,7 @@ from ...core.ellipses import major_variance, widened
 from ...core.matches import Matches
 from ...core.pairs import quick_tree
 from ...core.segments import highest, medians, renumbered, total
-from ...core.sphere import Array
+from ...core.sphere import Array, dot
 from ..hot_pixels import seen_to_move
 from ..motions import DRIFT
 from ..problem import Problem
@@ -17,7 +17,7 @@ from ..solve.robust import agreeing
 from ..solve.uncertainty import position_variance
 from ..state import TIED, State
 from .association import Candidates, associate
-from .gates import fluxes_differ, is_sharp
+from .gates import are_likely_true, fluxes_differ, is_sharp
 from .identification import Sightings, identify, moving_entries
 
 _SMALL_HINDRANCE = 0.25  # the mean share of a gate's variance that may be due to the pointing
@@ -170,6 +170,13 @@ def _entries(
         candidates.frame[one] * survey.settings.reference_only,
     )
     found, entry = identify(problem.reference_tree, entry_variance, stars)
+    # Stars that several frames saw are far likelier to be listed, so they are judged by themselves.
+    kind = 2 * candidates.frame[one] + (stars.n_detections > 1)
+    by_chance = np.bincount(kind)[kind] * problem.reference_density[candidates.frame[one]]
+    variance = (stars.variance + stars.pointing_variance)[found] + entry_variance[entry]
+    step = vector[found] - problem.motions.reference.vector[entry]
+    is_true = are_likely_true(kind[found], dot(step, step) / variance, variance, by_chance[found])
+    found, entry = found[is_true], entry[is_true]
     if (tolerance := survey.settings.flux_tolerance) is None:
         return found, entry
     # The reference has a zero point of its own.

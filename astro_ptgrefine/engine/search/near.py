@@ -11,28 +11,29 @@ from ...core.sphere import Array
 from ...core.survey import TWIST, default_search_radius
 from ..hot_pixels import Trust
 from ..problem import Problem
-from ..state import TIED, State
+from ..state import TIED, State, initial_state
 from .field import frame_field, reference_field
 from .footprints import Boxes
-from .schedule import VERY_FEW, Effort, Groups, search, search_stated_range
+from .schedule import VERY_FEW, Effort, Groups, search, search_deeply, search_stated_range
 from .trials import Sky
 
 # A group with fewer sources may have too few twins to be suspected, though it was not dithered.
 _TOO_FEW_FOR_CANDIDATES = 6
 _MOSTLY_CANDIDATES = 0.5
+_AT_INPUT_PIXELS = 2.0  # within which an offset is that of the input WCS
 _LEAST_SWING = 1e-3  # pixels at a corner, so that no range of twists is empty
 
 
 def find_pairs(
-    problem: Problem, state: State, distrusted: Mask, effort: Effort = Effort.WHOLE
+    problem: Problem, state: State, excluded: Mask, effort: Effort = Effort.WHOLE
 ) -> MatchedPairs:
-    """New locks between the sets. The (detections,) ``distrusted`` take no part.
+    """New locks between the sets. The (detections,) ``excluded`` take no part.
 
     Searches are tried from the safest to the boldest, until one finds anything. A hasty one
     raises `MostlyLostError` if most groups do not lock at once.
     """
     survey, settings = problem.survey, problem.survey.settings
-    usable = ~distrusted & ~state.is_hot_pixel
+    usable = ~excluded & ~state.is_hot_pixel
     groups = groups_of(problem, state, usable)
     sets = np.append(state.component[groups.wanted], [TIED][: len(survey.reference)])
     if np.unique(sets).size < 2:
@@ -63,6 +64,26 @@ def find_pairs(
     return search_stated_range(
         sky_for_stated_range(problem, state, usable), stated, only_very_few=True
     )
+
+
+def pairs_at_input_wcs(problem: Problem, state: State) -> MatchedPairs:
+    """Return the pairs that beat chance where the input WCS have the frames, however faint.
+
+    There are none if the matches of ``state`` already include most of them.
+    """
+    unmoved = replace(initial_state(problem), is_hot_pixel=state.is_hot_pixel)
+    usable, survey = ~state.is_hot_pixel, problem.survey
+    radius = _AT_INPUT_PIXELS * survey.group_maximum(survey.frames.pixel_scale)
+    groups = replace(
+        groups_of(problem, unmoved, usable),
+        search_radius=np.minimum(radius, problem.search_radius),
+        twist_range=radius / survey.group_maximum(survey.frames.radius),
+    )
+    pairs = search_deeply(sky_of(problem, unmoved, usable), groups)
+    star = np.full(len(state.vectors), -1)
+    star[state.matches.source] = state.matches.star
+    is_known = (star[pairs.first] >= 0) & (star[pairs.first] == star[pairs.second])
+    return pairs if 2 * is_known.sum() < len(pairs) else MatchedPairs.joined()
 
 
 def sky_of(problem: Problem, state: State, usable: Mask) -> Sky:

@@ -42,6 +42,7 @@ class BestOffsets:
     shift: Plane  # (trials,)
     turn: Plane
     scatter: Array  # (trials,): the variance that a rigid fit would leave beyond the errors
+    of_scale: Array  # (trials,): the part of that which a change of scale takes up
     n_votes: Index  # (trials,): all the pairs that were within range
 
 
@@ -107,12 +108,20 @@ def sharpen(
         better, summed = evidence > best, np.logaddexp(summed, evidence)
         best = np.maximum(best, evidence)
         shift, turn = np.where(better, fit.shift, shift), np.where(better, fit.turn, turn)
-        # A scale error moves the points of a square by lever / sqrt(6) times itself, per axis.
-        scatter = np.where(better, tolerance2 + (turn.real * scope.lever) ** 2 / 6, scatter)
+        scatter = np.where(better, tolerance2, scatter)
         matched = np.where(better[trial], (ratio > 0) & (miss2 < _MATCH_CHI2 * spread), matched)
     evidence = summed - np.log(halvings + 2)
+    # A scale error moves the points of a square by lever / sqrt(6) times itself, per axis.
+    of_scale = (turn.real * scope.lever) ** 2 / 6
     return BestOffsets(
-        votes.probe[matched], votes.target[matched], evidence, shift, turn, scatter, n_votes
+        votes.probe[matched],
+        votes.target[matched],
+        evidence,
+        shift,
+        turn,
+        scatter + of_scale,
+        of_scale,
+        n_votes,
     )
 
 

@@ -86,6 +86,7 @@ _LOST = [
     StatusCode.NO_MATCH,
     StatusCode.MISSES_REFERENCE,
     StatusCode.CONFLICTS,
+    StatusCode.UNSETTLED,
 ]
 # A scale within this of the header's, or of that of the detector's other seats, is taken to be the
 # same. A lock measures it too roughly to be kept, and the solution finds what is left.
@@ -153,4 +154,5 @@ def lost_frames(survey: Survey, found: FrameOutcome) -> Mask:
             & ~np.isin(label, label[is_anchor])
         )
     is_lost |= found.weak_part[index] >= 0
+    is_lost |= found.is_unexplained[index] & (status_code != StatusCode.ANCHOR)
     return is_lost & ~(survey.group_total(is_anchor) > 0)[survey.options.group]

@@ -134,6 +134,12 @@ def search(sky: Sky, groups: Groups, effort: Effort = Effort.WHOLE) -> MatchedPa
     return progress.pairs
 
 
+def search_deeply(sky: Sky, groups: Groups) -> MatchedPairs:
+    """Return the pairs of one pass with long lists, which is cheap if the groups' ranges are small."""
+    progress = _Progress(MatchedPairs.joined(), np.arange(groups.component.max() + 1))
+    return _at_level(sky, groups, progress, _DEEP_LEVELS[0]._replace(radius=1, twist=1)).pairs
+
+
 def _give_up_if_mostly_lost(groups: Groups, progress: _Progress) -> None:
     """The levels still to come cost more than the search for lost frames, if they are to fail."""
     joined = progress.joined[groups.component]

@@ -89,8 +89,9 @@ def _run(sky: Sky, trials: Trials, depth: int) -> tuple[MatchedPairs, Mask]:
     trial = probes.trial[offsets.probe]
     is_alone = offsets.n_votes == np.bincount(trial, minlength=len(trials))
     accepted = (offsets.evidence > trials.needed) & (is_alone | ~trials.must_be_alone)
+    scatter = offsets.scatter - offsets.of_scale * sky.problem.fits_scale
     pairs = MatchedPairs(
-        probes.source[offsets.probe], targets.source[offsets.target], offsets.scatter[trial]
+        probes.source[offsets.probe], targets.source[offsets.target], scatter[trial]
     )
     return pairs.take(accepted[trial]), accepted
 

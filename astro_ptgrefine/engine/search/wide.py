@@ -11,7 +11,7 @@ import numpy as np
 from ...core.arrays import Index, Mask, Reference
 from ...core.ellipses import mean_variance
 from ...core.pairs import as_plane, grid_cells, quick_tree
-from ...core.segments import members, ranges, scrambled, where_highest
+from ...core.segments import members, places, ranges, scrambled, where_highest
 from ...core.sphere import Array, norm
 from ...core.survey import Survey
 from ..outcome import FrameOutcome, Outcome, StatusCode, is_refined
@@ -34,6 +34,7 @@ from .quad_index import REACH, IndexStars, QuadIndex
 from .quad_match import Probes, find_transform
 
 _FEWEST_STARS = 4  # a quad
+_FEWEST_CONFIRMED = 8  # matched sources: fewer could not beat chance by themselves
 _USUAL_ERROR = 0.1  # pixels, for a source that has none
 _COPY_PIXELS = 3.0  # sources of two frames that are this close are one star
 _FRAMES_ACROSS = 2  # a width: of the frames that lie closer together, one is enough for a chart
@@ -66,6 +67,12 @@ class PlacedFrames:
         )
         self._solved = {i: (o, k) for o in outcomes for k, i in enumerate(o.frames.index.tolist())}
         self._n_absolute = found.n_absolute[index]
+        self._is_matched = np.zeros(len(survey.detections), bool)
+        for outcome in outcomes:
+            if outcome.is_matched is not None:
+                self._is_matched[self._rows(places(index, outcome.frames.index))] = (
+                    outcome.is_matched
+                )
         self._found: dict[int, Placement] = {}
         self._reference = _reference_index(survey, bright)
         self._indexes: dict[tuple[int, ...], QuadIndex] = {}
@@ -102,14 +109,15 @@ class PlacedFrames:
         is_seed = self._is_placed[frames[0]] and not self.is_alone(group)
         if is_seed or self.survey.counts[frames].sum() < _FEWEST_STARS:
             return None
-        probes = self._probes(group)
+        probes, *purer = self._probes(group)
         reach = max(REACH * probes.width, np.nan_to_num(limits.shift[frames[0]], posinf=0))
         for label, indexed in self._to_compare(probes, frames):
             if (key := (group, *indexed)) in self._compared:
                 continue
             self._compared.add(key)
             quad_index = self._index_of(indexed) if indexed else self._reference
-            if transform := find_transform(probes, quad_index, reach):
+            found = (find_transform(some, quad_index, reach) for some in (*purer, probes))
+            if transform := next(filter(None, found), None):
                 against = REFERENCE
                 if indexed:
                     apart = norm(self._centre[list(indexed)] - transform.axes[0, 2])
@@ -156,10 +164,14 @@ class PlacedFrames:
                 found.append((int(one), tuple(np.sort(frames[richest]).tolist())))
         return found
 
+    def _rows(self, frames: Index) -> Index:
+        """Return the detections of these frames."""
+        return ranges(self.survey.first_detection[frames], self.survey.counts[frames])[1]
+
     def _sources(self, frames: Index) -> tuple[Index, Array, bool]:
         """Their detections, brightest first; the variances; and whether that order holds."""
         survey = self.survey
-        rows = ranges(survey.first_detection[frames], survey.counts[frames])[1]
+        rows = self._rows(frames)
         seen = survey.detections.take(rows)
         place, is_ranked = brightness_rank(replace(seen, frame=np.searchsorted(frames, seen.frame)))
         order = np.argsort((place + 1) / survey.frames.area[seen.frame], kind="stable")
@@ -167,14 +179,21 @@ class PlacedFrames:
         variance = mean_variance(seen.ellipse)
         return rows[order], np.where(variance > 0, variance, usual)[order], is_ranked
 
-    def _probes(self, group: int) -> Probes:
+    def _probes(self, group: int) -> list[Probes]:
+        """Return all the sources of a group, and then those that matched, if most did not.
+
+        A quad needs four true stars, which it seldom has among cosmic rays.
+        """
         (rows, variance, is_ranked), axes = self._sources(self.members[group]), self.axes(group)
         seen, half = self.survey.detections, self._boxes.half[group]
         if self.members[group].size > 1:
             keep = self._distinct(rows, seen.vector[rows])
             rows, variance = rows[keep], variance[keep]
         z, in_plane = to_plane(seen.vector[rows], axes), half / np.sqrt(max(1 - half @ half, 0.05))
-        return Probes(z, variance, as_plane(seen.pixel[rows]), is_ranked, axes, in_plane)
+        pixel, choices = as_plane(seen.pixel[rows]), [np.ones(rows.size, bool)]
+        if _FEWEST_CONFIRMED <= (is_matched := self._is_matched[rows]).sum() < rows.size / 2:
+            choices.append(is_matched)
+        return [Probes(z[k], variance[k], pixel[k], is_ranked, axes, in_plane) for k in choices]
 
     def _distinct(self, rows: Index, vector: Array) -> Mask:
         frame = self.survey.detections.frame[rows]

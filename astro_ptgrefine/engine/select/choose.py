@@ -105,7 +105,7 @@ def with_unseen_places(spec: ModelSpec, problem: Problem, state: State) -> Model
     """A chip with no stars may be as far out of place as the others, and its errors must say so."""
     group, frame = problem.survey.options.group, problem.source_frame[state.matches.source]
     n_matches = total(spec.detector, np.bincount(frame, minlength=group.size + 1)[:-1])
-    is_chip = total(spec.detector, np.bincount(group)[group] > 1) > 0
+    is_chip = spec.is_chip(group)
     is_unseen = is_chip & (n_matches < _FEW_MATCHES)
     is_unseen &= total(spec.detector, problem.survey.options.most_degree < 0) == 0
     if not (is_unseen.any() and (is_chip & ~is_unseen).any()):

@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.arrays import Rows
+from ...core.arrays import Mask, Rows
 from ...core.sphere import Array
 from ...core.survey import SCALE, TERMS
 from ..problem import Problem
@@ -73,6 +73,29 @@ class Fit:
                 )
             )
         return found[0], found[1]
+
+    @cached_property
+    def covariances(self) -> tuple[Array, Array]:
+        """Return the covariances of the polynomials: with each frame's terms, and of each detector.
+
+        They are (frames, terms, k) and (detectors, k, k), in units of the errors' factor.
+        """
+        (terms, coefficients), (pointing, lens) = self.model.unknowns[:2], self.model.blocks[:2]
+        of_frames = terms[pointing.owner], coefficients[lens.owner]
+        with_group, own = self._factor.inverse_at(of_frames, (coefficients, coefficients))
+        return with_group, own
+
+    def likelihood_of(self, chosen: Mask) -> tuple[Array, Array]:
+        """Return A and h of the (detectors, k) chosen coefficients, with all others marginalised."""
+        coefficients, both = self.model.unknowns[1], chosen[:, :, None] & chosen[:, None]
+        identity = np.eye(chosen.shape[1])
+        precision = scaled_inverse(np.where(both, self.covariances[1], identity))
+        information = (precision - self._weight[coefficients][:, None] * identity) * both
+        # Rounding leaves a little negative information where the stars tell nothing.
+        values, vectors = np.linalg.eigh(information)
+        information = (vectors * np.maximum(values, 0)[:, None]) @ vectors.mT
+        deviation = self._deviation[coefficients] * chosen
+        return information, np.einsum("dij,dj->di", precision, deviation)
 
 
 def scaled_inverse(matrices: Array) -> Array:

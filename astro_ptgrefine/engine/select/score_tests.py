@@ -6,12 +6,10 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ...core.arrays import Index
-from ...core.ellipses import mean_variance
 from ...core.pairs import Plane, as_plane, squared
 from ...core.segments import total
 from ...core.sphere import Array, dot
 from ..problem import Problem
-from ..solve.noise import Noise, initial_noise
 from ..state import State
 from .sample import SAMPLE_GROUPS
 
@@ -19,9 +17,6 @@ _CHANCE = 1e-4  # of a false alarm from each of some twenty tests. An alarm only
 # Variances that the residuals have raised by this factor can hide a pattern from the tests.
 # So the choice is then made in any case, unless the mosaic is very large.
 _HIDING = 1.2
-# Errors of three times those expected are a misfit. With this many chance stars under an error
-# ellipse, one match in twenty is false.
-_MISFIT, _CONFUSION = 9, 0.005
 
 
 def fails_score_tests(problem: Problem, state: State) -> bool:
@@ -73,23 +68,6 @@ def fails_score_tests(problem: Problem, state: State) -> bool:
         if any(_stands_out(np.sum(c, axis=0) / scatter, dof) for c in (by_frame, by_detector)):
             return True
     return False
-
-
-def is_confused(problem: Problem, state: State) -> bool:
-    """Whether a misfit has widened the gates so far that many of the matches may be false."""
-    frames, variance = problem.survey.frames, pair_variance(problem, state, state.noise)
-    density = np.median(
-        np.maximum(problem.detection_density, problem.references_near / frames.area)
-    )
-    at_first = pair_variance(problem, state, initial_noise(problem, may_shrink=False))
-    return bool(variance > _MISFIT * at_first and 2 * np.pi * variance * density > _CONFUSION)
-
-
-def pair_variance(problem: Problem, state: State, noise: Noise) -> float:
-    """Of a typical matched detection, plus that of a typical matched reference star."""
-    source = state.matches.source
-    variance, is_seen = mean_variance(noise.ellipse[source]), source < problem.n_detections
-    return sum(float(np.median(variance[rows])) for rows in (is_seen, ~is_seen) if rows.any())
 
 
 def _is_stretched(problem: Problem, state: State) -> bool:

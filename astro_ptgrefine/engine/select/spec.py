@@ -5,13 +5,25 @@ from typing import Self
 
 import numpy as np
 
-from ...core.arrays import Index
+from ...core.arrays import Index, Mask
 from ...core.segments import by_appearance, total
 from ...core.sphere import Array
-from ...core.survey import BLOCK_ORDER, SCALE, TERMS, Survey
-from ..solve.distortion import BLOCK_OF_TERM, WIDEST_PRIOR, Distortion, detector_shapes
+from ...core.survey import BLOCK_ORDER, DISTORTION_BLOCKS, SCALE_BLOCK, SKEW_BLOCK, TERMS, Survey
+from ..solve.distortion import BLOCK_OF_TERM, Distortion, detector_shapes
 
 _ALIKE_FACTOR = 2.0  # priors whose widths agree within this give the same solution
+# The priors of the general model, as shares of a detector's half-width. They are about the errors
+# that the near search can still match through, and are narrow where few cameras need more, so that
+# a dozen stars can settle them.
+_GENERAL_SIGMA = {
+    "shift": 0.002,
+    "twist": 0.001,
+    "scale": 0.03,
+    "skew": 0.01,
+    "2": 0.001,
+    "radial": 0.005,
+    "3": 0.0003,
+}
 
 
 @dataclass(frozen=True)
@@ -32,14 +44,47 @@ class ModelSpec:
         return cls(detector, np.zeros((detector.max() + 1, BLOCK_ORDER.size)), no_terms)
 
     @classmethod
-    def any_cubic(cls, survey: Survey) -> Self:
-        """With a polynomial of the third degree, however large, for each detector that can."""
+    def general(cls, survey: Survey) -> Self:
+        """Return a model with all that a header commonly lacks, as far as each WCS can take it.
+
+        Under it the errors stay small, and matching works its way out from the first matches.
+        """
         spec = cls.first(survey)
         most = survey.options.most_degree[np.unique(spec.detector, return_index=True)[1]]
-        is_free = np.minimum(most, 3)[:, None] >= BLOCK_ORDER
-        is_free[:, : BLOCK_OF_TERM[SCALE]] = False
+        share = np.array([_GENERAL_SIGMA.get(name, 0.0) for name in DISTORTION_BLOCKS])
         half_width = detector_shapes(survey.frames, spec.detector)[1]
-        return replace(spec, block_sigma=WIDEST_PRIOR * half_width[:, None] * is_free)
+        sigma = np.outer(half_width, share) * (most[:, None] >= BLOCK_ORDER)
+        is_chip = spec.is_chip(survey.options.group)
+        sigma[~is_chip, :SCALE_BLOCK] = 0
+        if not is_chip.any():
+            return replace(spec, block_sigma=sigma)
+        # The scale and skews of a camera are those of its exposure as a whole.
+        sigma[:, [SCALE_BLOCK, SKEW_BLOCK]] = 0
+        return cls(spec.detector, sigma, np.full_like(spec.term_sigma, _GENERAL_SIGMA["scale"]))
+
+    def for_groups(self, old_group: Index) -> Self:
+        """Return the model for other groups, each with the terms of one of the present groups."""
+        return replace(self, term_sigma=self.term_sigma[np.append(old_group, -1)])
+
+    def is_chip(self, group: Index) -> Mask:
+        """Return the (detectors,) that share any of their (frames,) groups with other frames."""
+        return total(self.detector, np.bincount(group)[group] > 1) > 0
+
+    @property
+    def in_words(self) -> str:
+        """Return what the model has besides a shift and a twist, for the history of a run."""
+        has = {name: self.block_sigma[:, k].any() for k, name in enumerate(DISTORTION_BLOCKS)}
+        is_radial = has["radial"] and self.degree == 3 and not has["3"]
+        words = {
+            "a scale for each exposure": self.n_terms == TERMS["similarity"],
+            "a scale and skews for each exposure": self.n_terms == TERMS["affine"],
+            "the places of chips": has["shift"] or has["twist"],
+            "a shared scale": has["scale"],
+            "a shared skew": has["skew"],
+            "a radial distortion": is_radial,
+            f"a distortion of degree {self.degree}": self.degree > 1 and not is_radial,
+        }
+        return ", and ".join(word for word, holds in words.items() if holds) or "a rigid model"
 
     @property
     def n_terms(self) -> int:
@@ -71,8 +116,7 @@ class ModelSpec:
         # The priors of a group's terms have a shared mean. A detector that is its groups' only
         # chip must not have the same terms again, or nothing would fix how the two divide them.
         sigma, group = self.block_sigma.copy(), survey.options.group
-        is_alone = total(self.detector, np.bincount(group)[group] > 1) == 0
-        sigma[is_alone, : BLOCK_OF_TERM[self.n_terms]] = 0
+        sigma[~self.is_chip(group), : BLOCK_OF_TERM[self.n_terms]] = 0
         if settings.distortion is not None or not (degree := _degree(sigma)):
             return replace(survey, settings=settings)
         options = replace(survey.options, detector=self.detector, block_sigma=sigma[self.detector])

@@ -4,20 +4,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core.arrays import Index
-from ...core.segments import total, where_highest
-from ...core.survey import SCALE, TERMS
+from ...core.arrays import Index, Mask
+from ...core.segments import medians, total, where_highest
+from ...core.survey import SCALE, TERMS, TWIST
 from ..problem import Problem
 from ..state import State
 from .steps import settle
 
+_GOOD_SHARE = 0.8  # of what the median group has: a little less is the luck of the draw
 
-def choose_anchors(problem: Problem, state: State) -> Index:
-    """(groups,): an anchor of each one's set: the user's choice, or else the best connected.
 
-    Each of the user's anchors is its own, so a set may have several. An anchor gives its scale and
-    skew to all, so if those were found to differ, it is the group whose header is most typical.
+def choose_anchors(problem: Problem, state: State, is_sound: Mask) -> Index:
+    """Return the (groups,) anchor of each one's component: the user's, or else a good group.
+
+    Of the good groups it is the best connected, and one that ``is_sound`` if there is any. An anchor
+    gives its scale and skew to all, so if those were found to differ, it is the one whose header is
+    most typical. Each of the user's anchors is its own, so a component may have several.
     """
+    assert state.solution
     options, matches, component = problem.survey.options, state.matches, state.component
     partners = matches.size[matches.star] - 1.0
     merit = total(problem.source_group[matches.source], partners, component.size + 1)[:-1]
@@ -26,10 +30,17 @@ def choose_anchors(problem: Problem, state: State) -> Index:
         and (linear := state.model.pointing.values[:, SCALE:]).size
     ):
         merit = -np.abs(linear - np.median(linear[state.is_connected], axis=0)).sum(axis=1)
+    # Every frame takes on the anchor's own error, so its stars must be many and sharp.
+    n_matches = np.bincount(problem.source_group[matches.source], minlength=component.size)
+    information = np.einsum("gii->g", state.solution.own_information[:, :TWIST, :TWIST])
+    is_good = np.ones(component.size, bool)
+    for quality in n_matches[: component.size].astype(float), information:
+        is_good &= (
+            quality >= _GOOD_SHARE * medians(component, quality, component.max() + 1)[component]
+        )
     # A frame whose WCS is not its own must follow those that have one.
-    merit = np.argsort(np.argsort(merit, kind="stable")) - float(merit.size) * (
-        problem.survey.group_total(options.is_guessed) > 0
-    )
+    has_own_wcs = problem.survey.group_total(options.is_guessed) == 0
+    merit = np.argsort(np.lexsort((merit, is_good, is_sound, has_own_wcs))).astype(float)
     chosen = options.group[options.is_anchor]
     merit[chosen] = np.inf
     anchor = where_highest(component, merit, component.max() + 1)[component]

@@ -1,17 +1,14 @@
 """Do the chips of a group agree? Each is also solved alone, to see where its own stars put it."""
 
-from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...core.arrays import Index, Mask
-from ...core.matches import MatchedPairs, Matches
-from ...core.pairs import quick_tree
 from ...core.segments import highest, ranges, total, where_highest
 from ...core.sphere import Array, dot, norm
-from ...core.survey import Survey
 from ..problem import Problem
 from ..solve.allowance import displacement_variance
+from ..solve.model import Model
 from ..state import State
 from .reference import ENOUGH_STARS, finds_too_few
 
@@ -20,61 +17,54 @@ _SIGNIFICANT, _LEAST_PIXELS = 4.0, 0.25
 # Two chips meet only through other frames, whose errors add to what each has against exact stars.
 _THROUGH_OTHERS = 6
 _VAGUEST_LEADER = 3  # times the variance of the group's best chip
-_NEAREST_FRAMES = 4  # that are asked whether they cover a source
-_INNER_SHARE = 0.8  # of a frame's area: a circle this large lies nearly all within a square
-_NEXT_TO_NOTHING = 0.15  # of the matches that are expected
-
-
-@dataclass(frozen=True)
-class Review:
-    """What solving the chips by themselves has shown."""
-
-    leaves: Mask  # (frames,): those that disagree with their groups
-    distance: Array  # (frames,): by how much; NaN for one that matches nothing
-    misled: bool  # some agree with each other, but not with the solution for their group
-    alone: State | None  # that solution
-
-    def blames_the_camera(self, survey: Survey) -> bool:
-        """Whether most exposures have chips out of place, which is then no accident of one."""
-        has_chips = np.bincount(survey.options.group) > 1
-        is_split = survey.group_total(self.distance > 0) > 0
-        return self.misled or 2 * is_split.sum() > has_chips.sum()
-
-
-def compare(grouped: tuple[Problem, State], free: tuple[Problem, State], tried: Mask) -> Review:
-    """The solution with the user's groups, against that with the ``tried`` frames set free."""
-    distance = disagreement(grouped[0].survey.options.group, *free)
-    matches_alone = free[1].is_connected[free[0].survey.options.group]
-    leaves = (distance > 0) | tried & should_have_matched(*grouped, matches_alone)
-    together, alone = (_match_counts(*solved)[0] for solved in (grouped, free))
-    misled = bool(((alone >= 2 * together + ENOUGH_STARS) & ~leaves).any())
-    return Review(
-        leaves, np.where(distance, distance, np.nan), misled, replace(free[1], factored=None)
-    )
-
-
-def set_free(survey: Survey, chips: Mask, *, emptied: bool = False) -> Survey:
-    """With each of these frames in a group of its own, and if ``emptied`` without detections."""
-    every = np.arange(chips.size)
-    group = np.where(chips, survey.n_groups + every, survey.options.group)
-    keep = ~chips[survey.detections.frame] if emptied else None
-    return replace(survey, options=replace(survey.options, group=group)).with_frames(every, keep)
 
 
 def to_try_alone(problem: Problem, state: State) -> Mask:
-    """(frames,): the chips to solve by themselves."""
+    """Return the (frames,) chips of the groups in which any chip is displaced or matches little."""
     survey, group = problem.survey, problem.survey.options.group
-    if state.solution is None or not survey.settings.robust:
+    if state.solution is None or not survey.settings.robust or survey.n_groups == group.size:
         return np.zeros(group.size, bool)
-    is_chip = (np.bincount(group) > 1)[group] & state.solution.active[group]
-    if survey.settings.distortion is None:
-        return is_chip
-    # A distortion takes up a chip's usual place, so only chips that still do not fit are tried.
     is_odd = displacement_variance(problem, state) > 0
-    for found in _match_counts(problem, state):
-        best_share = highest(group, found / (survey.counts + 1), survey.n_groups)[group]
-        is_odd |= finds_too_few(found, survey.counts, best_share)
-    return is_chip & is_odd
+    every, listed = _match_counts(problem, state)
+    for found, possible in (every, survey.counts), (listed, problem.references_near):
+        possible = np.maximum(np.minimum(possible, survey.counts), found)
+        best_share = highest(group, found / (possible + 1), survey.n_groups)[group]
+        is_odd |= finds_too_few(found, possible, best_share)
+    is_doubtful = (survey.group_total(is_odd) > 0) & (np.bincount(group) > 1)
+    return (is_doubtful & state.solution.active)[group]
+
+
+def is_systematic(group: Index, disagrees: Mask) -> bool:
+    """Return whether most exposures have chips out of place, which is then no accident of one."""
+    return bool(2 * (total(group, disagrees) > 0).sum() > (np.bincount(group) > 1).sum())
+
+
+def were_misled(problem: Problem, together: State, alone: State, disagrees: Mask) -> bool:
+    """Return whether chips that agree with their groups find far more stars by themselves."""
+    in_group, by_itself = (_match_counts(problem, state)[0] for state in (together, alone))
+    return bool(((by_itself >= 2 * in_group + ENOUGH_STARS) & ~disagrees).any())
+
+
+def are_torn(group: Index, component: Index) -> Mask:
+    """Return the frames of the groups that lie in several components. All are (frames,)."""
+    n_groups = group.max() + 1
+    return (highest(group, component, n_groups) > -highest(group, -component, n_groups))[group]
+
+
+def own_offsets(users_group: Index, model: Model) -> Array:
+    """Return how far each chip that was set free lies from where its group puts it; else NaN.
+
+    The largest part of each of the user's (frames,) groups counts as the group.
+    """
+    group, centre = model.pointing.owner, model.frames.centre
+    leader = where_highest(users_group, np.bincount(group)[group], users_group.max() + 1)[
+        users_group
+    ]
+    free = np.flatnonzero(group != group[leader])
+    here, there = (model.pointing.place(frame, centre[free]) for frame in (free, leader[free]))
+    offset = np.full(group.size, np.nan)
+    offset[free] = norm(here - there)
+    return offset
 
 
 def disagreement(group: Index, problem: Problem, state: State) -> Array:
@@ -128,39 +118,6 @@ def _variance_at(state: State, group: Index, position: Array) -> Array:
     assert state.solution
     covariances = state.solution.covariance, _THROUGH_OTHERS * state.solution.local_covariance
     return np.minimum(*(state.model.pointing.variance_at(c, group, position) for c in covariances))
-
-
-def pairs_without(survey: Survey, review: Review) -> MatchedPairs:
-    """The matches of the chips alone, for a survey in which those that leave have been emptied."""
-    assert review.alone
-    stays = np.append(~review.leaves[survey.detections.frame], np.ones(len(survey.reference), bool))
-    matches = review.alone.matches.keeping(stays[review.alone.matches.source])
-    return MatchedPairs.within(
-        Matches(matches.star, (np.cumsum(stays, dtype=np.intp) - 1)[matches.source])
-    )
-
-
-def should_have_matched(problem: Problem, state: State, matches_alone: Mask) -> Mask:
-    """(frames,): chips that match nothing, alone or in their group, though there is much to match.
-
-    The ``problem`` and its ``state`` have the user's groups.
-    """
-    survey, n_frames = problem.survey, len(problem.survey.frames)
-    frames, group, frame = survey.frames, survey.options.group, survey.detections.frame
-    matched = _match_counts(problem, state)[0]
-    good = np.flatnonzero(matches_alone & (matched > 0))
-    if matches_alone.all() or not good.size or survey.matches is not None:
-        return np.zeros(n_frames, bool)
-
-    rows = np.flatnonzero(~matches_alone[frame])
-    k = np.arange(min(good.size, _NEAREST_FRAMES)) + 1
-    distance, nearest = quick_tree(frames.centre[good]).query(state.vectors[rows], k)
-    is_covered = (np.pi * distance**2 < _INNER_SHARE * frames.area[good][nearest]).any(axis=1)
-    listed = np.minimum(problem.references_near, survey.counts)
-    possible = np.maximum(total(frame[rows], is_covered, n_frames), listed)
-    n_sources = np.maximum(total(group, survey.counts * matches_alone), 1)
-    expected = possible * (total(group, matched * matches_alone) / n_sources)[group]
-    return ~matches_alone & (expected >= ENOUGH_STARS) & (matched <= _NEXT_TO_NOTHING * expected)
 
 
 def _match_counts(problem: Problem, state: State) -> tuple[Index, Index]:

@@ -130,6 +130,7 @@ def _star_lists(
     probes, targets = map(ranked, (checked.lists.probes, checked.lists.targets), search.rows)
     is_reference = checked.edges.second[search.edges] == len(problem.survey.frames)
     is_ranked = np.where(is_reference, problem.reference_brightness[1], problem.brightness[1])
+    is_ranked |= not search.any_twist  # any few stars will show that a pattern repeats
     return (
         probes.brightest(np.full(n_trials, search.depths[0]), targets.sizes(n_trials), True),
         targets.brightest(np.full(n_trials, search.depths[1]), probes.sizes(n_trials), is_ranked),

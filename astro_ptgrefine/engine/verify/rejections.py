@@ -1,16 +1,14 @@
-"""What to do after an objection: the plan that the next attempt starts from."""
+"""The hypothesis that follows a failed verification."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import replace
 
 import numpy as np
 
 from ...core.arrays import Index, Mask
 from ...core.matches import MatchedPairs
-from ...core.sphere import Array
+from ..hypothesis import Exclusions, Hypothesis
 from ..outcome import StatusCode
 from ..problem import Problem
-from ..solve.model import Model
 from ..state import State
 from .comparison import Decision
 from .edges import strongest_tree
@@ -21,31 +19,15 @@ from .verification import Rejection, Verification
 _MOST_RETRIALS, _MOST_ATTEMPTS = 3, 7
 
 
-@dataclass(frozen=True)
-class Plan:
-    """What the audits so far have decided, and so how the next attempt starts."""
-
-    pairs: MatchedPairs  # to start from
-    distrusted: Mask  # (detections,): kept out of the search
-    reason: Index  # (groups,): the Verdict that each gets if it stays unlocked, or 0
-    distance: Array  # (groups,): to the rival that raised the doubt
-    attempt: int = 0
-    model: Model | None = None  # to start from, in place of the input WCS
-    may_exit_early: bool = False  # whether the first search may give up, as the frames may be lost
-
-    @classmethod
-    def first(cls, problem: Problem) -> Self:
-        n = problem.survey.n_groups
-        nothing = np.zeros(problem.n_detections, bool)
-        return cls(MatchedPairs.joined(), nothing, np.zeros(n, np.intp), np.full(n, np.nan))
-
-
-def next_plan(problem: Problem, state: State, found: Verification, plan: Plan) -> Plan:
-    """Keep what is believed. For the rest take the rival, or search again, or refuse."""
+def without_rejected(
+    problem: Problem, state: State, found: Verification, hypothesis: Hypothesis
+) -> Hypothesis:
+    """Keep the verified matches. For the rest take the competitor, or search again, or refuse."""
+    before = hypothesis.exclusions
     part, unverified, n_detections = found.part, found.unverified, problem.n_detections
-    if plan.attempt >= _MOST_ATTEMPTS:
+    if before.n_revisions >= _MOST_ATTEMPTS:
         unverified = np.isin(state.component, state.component[unverified])
-    taken, is_retried = _competitors_to_take(found, plan.attempt)
+    taken, is_retried = _competitors_to_take(found, before.n_revisions)
     of_part = np.full(part.size, np.nan)
     for first, second, competitor in found.rejections:
         of_part[part[[first, second]]] = competitor.distance
@@ -53,32 +35,29 @@ def next_plan(problem: Problem, state: State, found: Verification, plan: Plan) -
     has_competitor, misses = np.isfinite(distance), unverified & found.misses_reference
 
     # A refused group loses all its sources, and one that misses the reference those that misled it.
-    refused = (has_competitor & ~is_retried) | (unverified & (plan.attempt >= _MOST_RETRIALS))
+    refused = (has_competitor & ~is_retried) | (unverified & (before.n_revisions >= _MOST_RETRIALS))
     group = problem.source_group[:n_detections]
-    distrusted = plan.distrusted | refused[group]
-    distrusted |= (misses & ~is_retried)[group] & state.is_matched[:n_detections]
+    excluded = before.detections | refused[group]
+    excluded |= (misses & ~is_retried)[group] & state.is_matched[:n_detections]
     for _, _, competitor in taken:
         if competitor.decision is Decision.BEATEN:
-            distrusted[competitor.losers[competitor.losers < n_detections]] = True
+            excluded[competitor.losers[competitor.losers < n_detections]] = True
 
     competing_pairs = [rejection.competitor.competing for rejection in taken]
-    return Plan(
-        MatchedPairs.joined([_verified_pairs(problem, state, part, refused), *competing_pairs]),
-        distrusted,
-        np.select(
-            [misses, has_competitor],
-            [StatusCode.MISSES_REFERENCE, StatusCode.AMBIGUOUS],
-            plan.reason,
+    reason = np.select(
+        [misses, has_competitor], [StatusCode.MISSES_REFERENCE, StatusCode.AMBIGUOUS], before.reason
+    )
+    distance = np.where(has_competitor, distance, before.distance)
+    if start := hypothesis.start:
+        terms = start.pointing.values * ~unverified[:, None]
+        start = replace(start, pointing=start.pointing.with_values(terms))
+    return replace(
+        hypothesis,
+        exclusions=Exclusions(excluded, reason, distance, before.n_revisions + 1),
+        pairs=MatchedPairs.joined(
+            [_verified_pairs(problem, state, part, refused), *competing_pairs]
         ),
-        np.where(has_competitor, distance, plan.distance),
-        plan.attempt + 1,
-        plan.model
-        and replace(
-            plan.model,
-            pointing=plan.model.pointing.with_values(
-                plan.model.pointing.values * ~unverified[:, None]
-            ),
-        ),
+        start=start,
     )
 
 

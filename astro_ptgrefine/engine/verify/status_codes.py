@@ -13,6 +13,7 @@ from ...core.arrays import Index, Mask
 from ...core.overlaps import label_mosaics
 from ...core.segments import ranges, total
 from ...core.sphere import Array
+from ..hypothesis import Exclusions
 from ..outcome import Diagnosis, StatusCode, is_refined
 from ..problem import Problem
 from ..search.footprints import Boxes, foreign_neighbours
@@ -21,10 +22,9 @@ from ..search.schedule import search_stated_range
 from ..state import TIED, State
 from .edges import frame_boxes
 from .reference import ENOUGH_STARS, references_on_components
-from .rejections import Plan
 
 
-def status_codes(problem: Problem, state: State, plan: Plan) -> Index:
+def status_codes(problem: Problem, state: State, exclusions: Exclusions) -> Index:
     """(groups,): a `Verdict` for each. Anchors are not yet marked."""
     survey, is_connected = problem.survey, state.is_connected
     status_code = np.where(state.component == TIED, StatusCode.TIED, StatusCode.RELATIVE)
@@ -35,7 +35,7 @@ def status_codes(problem: Problem, state: State, plan: Plan) -> Index:
         has_stars = references_on_components(problem, state, floats) >= ENOUGH_STARS
         status_code[floats & has_stars] = StatusCode.MISSES_REFERENCE
     if not is_connected.all():
-        why_not = np.where(plan.reason > 0, plan.reason, _why_unmatched(problem))
+        why_not = np.where(exclusions.reason > 0, exclusions.reason, _why_unmatched(problem))
         status_code = np.where(is_connected, status_code, why_not)
     status_code[conflicting(problem, state, is_refined(status_code))] = StatusCode.CONFLICTS
     return status_code
@@ -129,7 +129,7 @@ _NARROWER = (1 / 4, 1 / 16, 1 / 64)  # shares of the search radius that are trie
 
 
 def diagnose(
-    problem: Problem, state: State, plan: Plan, status_code: Index
+    problem: Problem, state: State, exclusions: Exclusions, status_code: Index
 ) -> dict[int, Diagnosis]:
     """For each frame that its (groups,) verdict leaves alone, by its index in the user's list."""
     survey, group = problem.survey, problem.survey.options.group
@@ -143,14 +143,14 @@ def diagnose(
         survey.group_total(problem.references_near), survey.group_maximum(on_partner)
     )
     n_sources = survey.group_total(survey.counts)
-    safe_radius = _safe_radii(problem, state, plan, status_code == StatusCode.NO_MATCH)
+    safe_radius = _safe_radii(problem, state, exclusions, status_code == StatusCode.NO_MATCH)
     return {
         int(survey.options.index[frame]): Diagnosis(
             problem.search_radius[own],
             problem.twist_range[own],
             int(n_sources[own]),
             int(n_counterparts[own]),
-            plan.distance[own],
+            exclusions.distance[own],
             safe_radius=safe_radius[own],
         )
         for frame, own in zip(left, group[left], strict=True)
@@ -174,12 +174,12 @@ def _partners(problem: Problem, state: State, boxes: Boxes, asking: Mask, refine
     return partner
 
 
-def _safe_radii(problem: Problem, state: State, plan: Plan, asking: Mask) -> Array:
+def _safe_radii(problem: Problem, state: State, exclusions: Exclusions, asking: Mask) -> Array:
     """(groups,): the widest of some smaller search radii with which each would lock, or NaN."""
     radius = np.full(asking.size, np.nan)
     if not asking.any():
         return radius
-    usable = ~plan.distrusted & ~state.is_hot_pixel
+    usable = ~exclusions.detections & ~state.is_hot_pixel
     sky, groups = (
         sky_for_stated_range(problem, state, usable),
         groups_of(problem, state, usable),

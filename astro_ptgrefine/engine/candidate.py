@@ -1,25 +1,28 @@
-"""The method: search, match and solve until stable; then audit, and if need be try again."""
+"""Searching, matching and solving under one hypothesis, until the matches are stable."""
 
 import logging
 import zlib
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from ..core.arrays import Mask
 from ..core.matches import MatchedPairs, Matches
 from ..core.segments import total
 from ..core.sphere import ARCSEC, Array, dot
-from ..core.survey import Survey
+from .hypothesis import Hypothesis
 from .match.rematch import confirm_hot_pixels, rematch
 from .problem import Problem
+from .score import frame_scores
 from .search.near import find_pairs
 from .search.schedule import Effort
 from .solve.model import Model
 from .solve.robust import add_pairs, agreeing, solve_robustly
 from .solve.steps import SETTLED, settle, solve, tolerance
 from .state import TIED, State, initial_state
-from .verify.rejections import Plan, next_plan
+from .verify.census import Census
 from .verify.verification import Verification, verify
 
 log = logging.getLogger(__name__)
@@ -31,14 +34,38 @@ _CYCLE_CHANGE = 1.0  # sigma: matches that come round again are stable if they d
 # average, and has moved under this share of the groups by more than this.
 _MEAN_MOVE_CHI2, _MOVED_SHARE, _GROUP_MOVE_CHI2 = 0.5, 0.001, 8
 
+# A group has not settled if its matches still change by this share, and by this many.
+_UNSETTLED_SHARE, _UNSETTLED_MATCHES = 0.1, 2
 
-class Alignment(NamedTuple):
-    """A state that has passed its audit."""
 
+@dataclass(frozen=True)
+class Candidate:
+    """The solution under one hypothesis. What the checks ask of it is worked out when needed."""
+
+    hypothesis: Hypothesis
     problem: Problem
     state: State
-    plan: Plan
-    verify: Verification
+    is_unsettled: Mask  # (groups,): their matches were still changing at the last round
+
+    @cached_property
+    def frame_scores(self) -> Array:
+        return frame_scores(self.problem, self.state)
+
+    @property
+    def score(self) -> float:
+        return float(self.frame_scores.sum())
+
+    @cached_property
+    def census(self) -> Census:
+        return Census.of(self.problem, self.state)
+
+    @cached_property
+    def verification(self) -> Verification:
+        if self.problem.survey.matches is not None:
+            return Verification.of_nothing(self.problem.survey.n_groups)
+        found = verify(self.problem, self.state)
+        _log_verification(self.problem, found)
+        return found
 
 
 class _Round(NamedTuple):
@@ -48,43 +75,31 @@ class _Round(NamedTuple):
     places: Array  # (sources, 3)
 
 
-def align(
-    survey: Survey,
-    pairs: MatchedPairs | None = None,
-    model: Model | None = None,
-    *,
-    may_exit_early: bool = False,
-) -> Alignment:
-    """Iterate from any links and model given; audit; after an objection, restart from the rest."""
-    problem = Problem(survey)
-    plan = replace(
-        Plan.first(problem),
-        pairs=pairs or MatchedPairs.joined(),
-        model=model,
-        may_exit_early=may_exit_early,
-    )
-    if survey.matches is not None:
-        state = solve_given(problem, survey.matches, model)
-        return Alignment(problem, state, plan, Verification.of_nothing(survey.n_groups))
-    while True:
-        state = iterate(problem, plan)
-        found = verify(problem, state)
-        _log_verification(problem, found)
-        if not found.unverified.any():
-            return Alignment(problem, state, plan, found)
-        plan = next_plan(problem, state, found, plan)
-        del state  # two factors at once are too large for some runs
+def match_and_solve(hypothesis: Hypothesis, *, may_exit_early: bool = False) -> Candidate:
+    """Return the solution under a hypothesis.
 
-
-def iterate(problem: Problem, plan: Plan) -> State:
-    """Search, match and solve, until the matches are stable and no set can be joined to another.
-
-    A search is costly for frames that never lock. So it runs only when sets have just been joined,
-    and once more, in full, when the priors and errors have settled.
+    With ``may_exit_early``, the first search raises `MostlyLostError` if most groups do not match
+    at once.
     """
-    state = confirm_hot_pixels(problem, initial_state(problem, plan.model))
-    effort = Effort.EARLY_EXIT if plan.may_exit_early else Effort.UNTIL_FOUND
-    pairs = plan.pairs or find_pairs(problem, state, plan.distrusted, effort)
+    problem = Problem(hypothesis.modelled_survey)
+    if (given := problem.survey.matches) is not None:
+        state = solve_given(problem, given, hypothesis.start)
+        return Candidate(hypothesis, problem, state, np.zeros(problem.survey.n_groups, bool))
+    effort = Effort.EARLY_EXIT if may_exit_early else Effort.UNTIL_FOUND
+    return Candidate(hypothesis, problem, *_iterate(problem, hypothesis, effort))
+
+
+def _iterate(problem: Problem, hypothesis: Hypothesis, effort: Effort) -> tuple[State, Mask]:
+    """Search, match and solve, until the matches are stable and no component can join another.
+
+    A search is costly for frames that never match. So it runs only when components have just been
+    joined, and once more, in full, when the priors and errors have settled.
+
+    Returns the state, and the groups whose matches did not settle.
+    """
+    state = confirm_hot_pixels(problem, initial_state(problem, hypothesis.start))
+    excluded, is_unsettled = hypothesis.exclusions.detections, np.zeros(state.component.size, bool)
+    pairs = hypothesis.pairs or find_pairs(problem, state, excluded, effort)
     was_whole = not pairs
     fewest_components, was_stable, earlier = state.n_loose_components, False, list[int]()
     for number in range(1, _MOST_ROUNDS + 1):
@@ -107,14 +122,25 @@ def iterate(problem: Problem, plan: Plan) -> State:
         if (len(state.matches) or not was_whole) and (has_joined or (is_stable and not was_stable)):
             state, was_whole = confirm_hot_pixels(problem, state), is_stable
             effort = Effort.WHOLE if is_stable else Effort.SHALLOW
-            pairs = find_pairs(problem, state, plan.distrusted, effort)
+            pairs = find_pairs(problem, state, excluded, effort)
         if is_stable and not len(pairs):
             break
         fewest_components, was_stable = min(state.n_loose_components, fewest_components), is_stable
     else:
         log.debug("stopped at the limit of %d rounds", _MOST_ROUNDS)
         state = replace(state, converged=is_stable)
-    return settle(problem, state) if change > tolerance(problem) else state
+        is_unsettled = _still_changing(problem, before.matches, state.matches) & (not is_stable)
+    return settle(problem, state) if change > tolerance(problem) else state, is_unsettled
+
+
+def _still_changing(problem: Problem, before: Matches, after: Matches) -> Mask:
+    """Return the (groups,) for which a round has changed many of the matches."""
+    n_labels, changed = problem.survey.n_groups + 1, np.setxor1d(before.source, after.source)
+    n_changed, n_matches = (
+        np.bincount(problem.source_group[source], minlength=n_labels)[:-1]
+        for source in (changed, after.source)
+    )
+    return (n_changed > _UNSETTLED_SHARE * n_matches) & (n_changed >= _UNSETTLED_MATCHES)
 
 
 def _is_stable(
@@ -172,11 +198,11 @@ def _hardly_moved(problem: Problem, state: State, places: Array) -> bool:
 
 def _log_round(number: int, n_pairs: int, state: State, change: float) -> None:
     if state.solution is None:
-        log.debug("round %d: %d new links, and no match holds", number, n_pairs)
+        log.debug("round %d: %d new pairs, and no match holds", number, n_pairs)
     elif log.isEnabledFor(logging.DEBUG):
         residuals = state.solution.residuals
         log.debug(
-            "round %d: %d new links; %d of %d groups locked, %d to the reference; %d stars; "
+            "round %d: %d new pairs; %d of %d groups connected, %d to the reference; %d stars; "
             "residuals %.3g arcsec, chi-square %.3g each; next change %.2g sigma",
             number,
             n_pairs,
@@ -192,14 +218,14 @@ def _log_round(number: int, n_pairs: int, state: State, change: float) -> None:
 
 def _log_verification(problem: Problem, found: Verification) -> None:
     counts = found.unverified.sum(), found.misses_reference.sum()
-    log.debug("audit: %d groups in doubt, %d miss the reference", *counts)
+    log.debug("verification: %d groups unverified, %d miss the reference", *counts)
     if found.rejections and log.isEnabledFor(logging.DEBUG):
         options = problem.survey.options
         index = options.index[np.unique(options.group, return_index=True)[1]]
         names = [*(f"frame {i}" for i in index), "the reference"]
         for first, second, competitor in found.rejections:
             log.debug(
-                "  the lock of %s to %s is %s: a rival of %d stars lies %.3g arcsec away",
+                "  the offset of %s from %s is %s: another, of %d stars, lies %.3g arcsec away",
                 names[first],
                 names[second],
                 competitor.decision.name.lower(),

@@ -1,0 +1,78 @@
+"""The error over the whole of each frame: how large it gets, and where it is small."""
+
+from itertools import combinations, product
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..core.arrays import Index, Mask
+from ..core.sphere import Array
+from .candidate import Candidate
+from .select.unsettled import unsettled_variance
+from .solve.allowance import Allowance
+from .solve.distortion import frame_grid
+from .solve.uncertainty import variance_on_frames
+from .state import State
+from .verify.census import CELLS
+
+# A place is poor if its error is over these pixels, and this many times that of the best place.
+# The errors of a frame with stars all over it vary by less than that factor.
+_POOR_PIXELS, _POOR_FACTOR = 0.5, 3.0
+_MOST_MAPPED_FRAMES = 2000  # in a mosaic: beyond this, a map would cost more than the solution
+
+
+def worst_errors(
+    best: Candidate, state: State, anchor: Index | None, allowance: Allowance, moves: Mask
+) -> tuple[Array, Array]:
+    """Return each frame's largest variance, and the pixels that are good if not all of them are.
+
+    Parameters
+    ----------
+    state, anchor, allowance
+        As for `frame_covariance`.
+    moves : (frames,) ndarray
+        The frames that have errors. The others get a variance of zero.
+
+    Returns
+    -------
+    max_variance : (frames,) ndarray
+        Over both axes.
+    good_part : (frames, 2, 2) ndarray
+        The lowest and highest (x, y) of the largest good rectangle. NaN if all is good.
+    """
+    problem, hypothesis = best.problem, best.hypothesis
+    frames, is_unmatched = problem.survey.frames, best.census.is_unmatched
+    # The points are the corners of the cells of the census, or else only those of the frame.
+    n_cells = CELLS if len(frames) <= _MOST_MAPPED_FRAMES else 1
+    pixel = frame_grid(frames, n_cells + 1)
+    variance = variance_on_frames(state, anchor, allowance, pixel)
+    variance += unsettled_variance(hypothesis.survey, problem, state, hypothesis.spec, pixel)
+    variance = variance.reshape(-1, n_cells + 1, n_cells + 1)
+    least_poor = np.maximum(
+        (_POOR_PIXELS * frames.pixel_scale) ** 2, _POOR_FACTOR**2 * variance.min(axis=(1, 2))
+    )
+    of_cell = sliding_window_view(variance, (2, 2), axis=(1, 2)).max(axis=(3, 4))
+    is_poor = is_unmatched | (of_cell > least_poor[:, None, None]) & (n_cells == CELLS)
+
+    # Where stars fail to match, the error may be anything. It is taken as the distance between
+    # sources, beyond which a counterpart could not be told from a neighbour.
+    spacing2 = is_unmatched.any(axis=(1, 2)) / problem.detection_density
+    max_variance = np.maximum(variance.max(axis=(1, 2)), spacing2) * moves
+    good_part = np.full((len(frames), 2, 2), np.nan)
+    for frame in np.flatnonzero(is_poor.any(axis=(1, 2)) & moves):
+        place = _largest_rectangle(~is_poor[frame]) / CELLS
+        good_part[frame] = frames.bounds[frame, 0] + place * frames.size[frame]
+    return max_variance, good_part
+
+
+def _largest_rectangle(is_good: Mask) -> Array:
+    """Return the (2, 2) lowest and highest (x, y) of the largest rectangle of good cells.
+
+    The cells are given by y and x. With no good cell, the rectangle is empty.
+    """
+    spans = list(combinations(range(len(is_good) + 1), 2))
+    area, x, y = max(
+        ((x[1] - x[0]) * (y[1] - y[0]) * is_good[slice(*y), slice(*x)].all(), x, y)
+        for x, y in product(spans, spans)
+    )
+    return np.column_stack([x, y]) * float(area > 0)

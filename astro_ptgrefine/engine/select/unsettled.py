@@ -1,0 +1,126 @@
+"""The error that comes from terms which the model leaves out, and the stars cannot rule out.
+
+Stars on half of a frame may fit a rigid model well, and say little of a lens's distortion on the
+other half. So the terms that were left out are averaged over their posterior. Each of a few
+families of them, with each of a range of prior sigmas s, is one alternative to having none. With
+the likelihood ``exp(h.c - c.A.c / 2)`` of their coefficients c, an alternative has
+
+    C = inv(A + I / s**2),    m = C h,    ln evidence = (h.m + ln det(C / s**2)) / 2,
+
+and its second moment ``C + m m.T`` counts by its posterior probability. That is carried to points
+of the frame along with the change that c would bring to all the fitted terms.
+"""
+
+import numpy as np
+
+from ...core.arrays import Index, Mask
+from ...core.segments import total
+from ...core.sphere import Array, dot, east_north
+from ...core.survey import BLOCK_ORDER, DISTORTION_BLOCKS, Survey
+from ..problem import Problem
+from ..solve.uncertainty import points_on_frames
+from ..state import TIED, State
+from .evidence import Fit, Trial, scaled_inverse
+from .sample import is_too_large
+from .spec import ModelSpec
+
+_DEGREE = 3
+# The families, and the prior probability that a header lacks each: a focal length that is nominal,
+# oblong pixels or refraction as well, a lens, and any distortion.
+_FAMILIES = {
+    ("scale",): 0.1,
+    ("scale", "skew"): 0.1,
+    ("scale", "radial"): 0.15,
+    ("scale", "skew", "2", "radial", "3"): 0.03,
+}
+_SIGMAS = np.geomspace(2e-5, 0.02, 10)  # of the half-width: from unseen to a camera lens
+# With this many reference stars, spread as over this share of each detector, the terms that were
+# left out are known as well as the rest, and add next to nothing.
+_AMPLE_STARS, _AMPLE_SPREAD = 100, 0.8
+
+
+def unsettled_variance(
+    survey: Survey, problem: Problem, state: State, spec: ModelSpec | None, pixel: Array
+) -> Array:
+    """Return the (frames, n) variance over both axes, at (frames, n, 2) pixels.
+
+    ``survey`` is the user's, and ``spec`` the model of the ``problem`` and its ``state``. It is zero
+    if the user set the model. So it is without a reference, as a distortion that all frames share
+    then parts none of them from another.
+    """
+    settings, spec = survey.settings, spec or ModelSpec.first(survey)
+    is_open = settings.chooses_model and settings.distortion is None and not is_too_large(survey)
+    if not (is_open and state.is_tied) or _has_ample_stars(problem, state, spec.detector):
+        return np.zeros(pixel.shape[:2])
+    trial = Trial(problem, state, spec, max(spec.degree, _DEGREE))
+    fit, lens = trial.weigh(spec), trial.lens
+    is_left_out = lens.sigma == 0
+    moment = _second_moment(fit, is_left_out, spec.is_chip(survey.options.group))
+
+    # How all the unknowns of a frame follow the coefficients that are left out: C[:, c] inv(C[c, c]).
+    with_group, of_lens = fit.covariances
+    both = is_left_out[:, :, None] & is_left_out[:, None]
+    inverse = scaled_inverse(np.where(both, of_lens, np.eye(both.shape[1]))) * both
+    model, points = fit.model, points_on_frames(fit.model, pixel)
+    axes = east_north(points.vector)
+    on_terms, on_lens = (
+        block.design(model, points, *axes).reshape(len(pixel), -1, block.values.shape[1])
+        for block in model.blocks[:2]
+    )
+    response = (on_terms @ with_group + on_lens @ of_lens[lens.owner]) @ inverse[lens.owner]
+    variance = dot(response @ moment[lens.owner], response).reshape(pixel.shape).sum(axis=2)
+    is_tied = (state.component == TIED)[survey.options.group]
+    return np.maximum(variance, 0) * is_tied[:, None]
+
+
+def _second_moment(fit: Fit, is_left_out: Mask, is_chip: Mask) -> Array:
+    """Return the (detectors, k, k) posterior mean of ``c c.T``, in square pixels.
+
+    The chips of a camera are weighed together, so one with no stars is judged by the others. It
+    may also have any term that they were found to have.
+    """
+    lens, noise = fit.model.distortion, fit.noise
+    assert lens
+    block, names = lens.block_of_term, np.array(list(DISTORTION_BLOCKS))
+    in_family = np.array([np.isin(names, family)[block] for family in _FAMILIES])
+    # A chip also lies elsewhere if the scale of its whole camera is wrong.
+    in_family = in_family[:, None] | (is_chip[:, None] & (BLOCK_ORDER[block] == 0))
+    sigma = _SIGMAS[:, None, None, None] * lens.half_width[:, None] * in_family / noise
+    sigma = np.concatenate([np.zeros((1, *lens.sigma.shape)), *sigma])
+    if is_chip.any():
+        of_others = np.sqrt(np.mean(lens.sigma[is_chip] ** 2, axis=0))
+        sigma = np.hypot(sigma, of_others * is_chip[:, None] / noise)
+    sigma *= is_left_out  # (alternatives, detectors, k)
+    prior = np.tile(list(_FAMILIES.values()), _SIGMAS.size) / _SIGMAS.size
+    prior = np.append(1 - prior.sum(), prior)
+
+    information, pull = fit.likelihood_of(is_left_out)
+    scaled = np.eye(block.size) + information * sigma[..., :, None] * sigma[..., None, :]
+    covariance = np.linalg.inv(scaled) * sigma[..., :, None] * sigma[..., None, :]
+    mean = np.einsum("adij,dj->adi", covariance, pull)
+    evidence = (dot(mean, pull) - np.linalg.slogdet(scaled)[1]) / 2
+    evidence[:, is_chip] = evidence[:, is_chip].sum(axis=1, keepdims=True)
+    chance = prior[:, None] * np.exp(evidence - evidence.max(axis=0))
+    moment = covariance + mean[..., :, None] * mean[..., None, :]
+    return noise**2 * np.einsum("ad,adij->dij", chance / chance.sum(axis=0), moment)
+
+
+def _has_ample_stars(problem: Problem, state: State, detector: Index) -> bool:
+    """Return whether every detector has many reference stars, all over it."""
+    frames, seen, matches = problem.survey.frames, problem.survey.detections, state.matches
+    is_listed = matches.source[matches.last] >= problem.n_detections
+    is_detection = matches.source < problem.n_detections
+    source = matches.source[is_listed[matches.star] & is_detection]
+    frame, n = seen.frame[source], detector.max() + 1
+    label = detector[frame]
+    # A star that many frames see still has only one entry.
+    n_stars = total(
+        label, 1 / (matches.size - 1)[matches.star[is_listed[matches.star] & is_detection]], n
+    )
+    if (n_stars < _AMPLE_STARS).any():
+        return False
+    place = (seen.pixel[source] - frames.bounds[frame, 0]) / frames.size[frame]
+    count = np.bincount(label)[:, None]
+    x, y = (place - (total(label, place) / count)[label]).T
+    xx, yy, xy = (total(label, np.column_stack([x * x, y * y, x * y])) / count).T
+    return bool((12 * np.sqrt(np.maximum(xx * yy - xy**2, 0)) > _AMPLE_SPREAD).all())

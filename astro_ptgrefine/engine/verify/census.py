@@ -1,0 +1,224 @@
+"""Counting the sources that could have had a counterpart, to find what a solution leaves unmatched.
+
+A wrong model still matches the stars of a patch or a strip. It shows as a region in which far
+fewer sources match than in the rest, as errors that had to be widened, or as very few matches.
+The frame is cut into cells, and the reference and the other frames are counted apart.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import entr
+
+from ...core.arrays import Index, Mask
+from ...core.ellipses import mean_variance
+from ...core.pairs import quick_tree
+from ...core.segments import highest, total
+from ...core.sphere import Array, dot
+from ..problem import Problem
+from ..solve.noise import initial_noise
+from ..state import TIED, State
+
+CELLS = 4  # along each side of a frame
+_NEAREST_FRAMES = 3  # that are asked whether a source lies on them, besides its own
+_MARGIN = 0.98  # of a frame's half-side: sources at the very edge are seldom measured
+# A region is unmatched if its share of matches is under this part of that of the rest. Nebulae,
+# vignetting and shallower neighbours often halve the share, so less would give false alarms.
+_CONTRAST = 0.25
+# The log likelihood ratio of two shares over one, beyond the log of the number of frames: that
+# which is worth another search, and that which the user is told of. Chance gives the first about
+# once in 30 mosaics, and the second once in 3,000.
+_WORTH_A_SEARCH, _WORTH_A_REMARK = 4.0, 9.0
+# Fewer matches than this cannot show a region. They are too few if under this share of the possible.
+_FEW_MATCHES, _LOW_SHARE = 25, 0.7
+_FEWEST_MISSING = 3  # sources that have no counterpart: one or two are usual
+# Errors are those of a misfit if they are this many times the stated ones, and over these pixels.
+_MISFIT_FACTOR, _MISFIT_PIXELS = 3.0, 0.3
+
+
+def _regions() -> Mask:
+    """Return (regions, cells) masks: the rectangles at each corner, and all that lies outside each.
+
+    The last two are the rim of the frame, and its four corners.
+    """
+    row, column = np.indices((CELLS, CELLS)).reshape(2, -1)
+    strips = np.array(
+        [[side <= k for k in range(CELLS)] for side in (row, CELLS - 1 - row)]
+        + [[side <= k for k in range(CELLS)] for side in (column, CELLS - 1 - column)]
+    ).reshape(2, -1, CELLS**2)
+    rectangles = (strips[0, :, None] & strips[1]).reshape(-1, CELLS**2)
+    is_outer = [np.isin(side, [0, CELLS - 1]) for side in (row, column)]
+    every = np.vstack([rectangles, ~rectangles, np.any(is_outer, 0), np.all(is_outer, 0)])
+    return np.unique(every[every.any(axis=1) & ~every.all(axis=1)], axis=0)
+
+
+_REGIONS = _regions()
+
+
+class _Counts(NamedTuple):
+    """Each array is (frames, cells), with the cells row by row."""
+
+    matched: Array
+    possible: Array
+
+
+@dataclass(frozen=True)
+class Census:
+    """What a solution leaves unexplained on each frame that it has matched."""
+
+    is_unexplained: Mask  # (frames,): so much that another solution is worth seeking
+    is_unmatched: Mask  # (frames, CELLS, CELLS), by y and x: where stars surely fail to match
+
+    @classmethod
+    def of(cls, problem: Problem, state: State) -> Self:
+        """Return the census of the matches of a state."""
+        survey, group = problem.survey, problem.survey.options.group
+        is_unexplained, is_unmatched = (
+            np.zeros(group.size, bool),
+            np.zeros((group.size, CELLS**2), bool),
+        )
+        if state.solution is not None and survey.matches is None:
+            is_unexplained = _have_misfit(problem, state)
+            for counts in _count(problem, state):
+                evidence, region = _worst_regions(counts)
+                is_unmatched |= region & (evidence > _WORTH_A_REMARK)[:, None]
+                is_unexplained |= (evidence > _WORTH_A_SEARCH) | _have_few_matches(counts, group)
+                evidence = _against_other_chips(counts, group)
+                is_unmatched[evidence > _WORTH_A_REMARK] = True
+                is_unexplained |= evidence > _WORTH_A_SEARCH
+        is_connected = state.is_connected[group]
+        is_unmatched &= is_connected[:, None]
+        return cls(is_unexplained & is_connected, is_unmatched.reshape(-1, CELLS, CELLS))
+
+
+def _count(problem: Problem, state: State) -> list[_Counts]:
+    """Return the counts against the other frames, and against the reference if any is tied to it."""
+    survey, matches, n = problem.survey, state.matches, problem.n_detections
+    frames, frame = survey.frames, survey.detections.frame
+    place = (survey.detections.pixel - frames.bounds[frame, 0]) / frames.size[frame]
+    cell = _cell(frame, place)
+
+    def per_cell(cells: Index, weight: Array | Mask) -> Array:
+        return total(cells, weight, len(frames) * CELLS**2).reshape(len(frames), -1)
+
+    is_seen, is_listed = matches.source < n, matches.source[matches.last] >= n
+    in_frames, in_reference = np.zeros((2, n), bool)
+    in_frames[matches.source[is_seen & (matches.size - is_listed > 1)[matches.star]]] = True
+    in_reference[matches.source[is_seen & is_listed[matches.star]]] = True
+    footprints, counts = _Footprints(problem, state), []
+
+    if survey.n_groups > 1 and not survey.settings.reference_only:
+        rows = np.flatnonzero(~in_frames & ~state.is_hot_pixel)
+        row, other, _ = footprints.under(state.vectors.take(rows, 0))
+        own, group = frame[rows[row]], survey.options.group
+        could_match = (group[own] != group[other]) & (
+            state.component[group[own]] == state.component[group[other]]
+        )
+        # A shallower frame has counterparts for only a share of the sources of a deeper one.
+        density = problem.detection_density
+        chance = np.minimum(density[other] / density[own], 1) * could_match
+        matched = per_cell(cell, in_frames)
+        missed = per_cell(cell[rows], highest(row, chance, rows.size, 0.0))
+        counts.append(_Counts(matched, matched + missed))
+    if state.is_tied:
+        entries = n + np.flatnonzero(~state.is_matched[n:])
+        _, under, place = footprints.under(state.vectors[entries])
+        is_tied = (state.component == TIED)[survey.options.group]
+        matched = per_cell(cell, in_reference)
+        # A star that has no detections round it may be masked, or too faint.
+        spare = per_cell(cell, ~in_reference & ~state.is_hot_pixel)
+        missed = np.minimum(per_cell(_cell(under, place), is_tied[under]), spare)
+        counts.append(_Counts(matched, matched + missed))
+    return counts
+
+
+class _Footprints:
+    """The frames as a solution has them, without their distortions."""
+
+    def __init__(self, problem: Problem, state: State) -> None:
+        frames, pointing = problem.survey.frames, state.model.pointing
+        moved = (pointing.rotation @ pointing.stretch)[pointing.owner]
+        sides = frames.jacobian * frames.size[:, :, None]
+        # The columns are the sides and the centre, so the inverse gives gnomonic coordinates.
+        self._to_frame = np.linalg.inv(moved @ np.hstack([sides, frames.centre[:, None]]).mT)
+        self._tree = quick_tree(state.model.frame_centres)
+
+    def under(self, vector: Array) -> tuple[Index, Index, Array]:
+        """Return pairs of one of (n, 3) directions and a frame that it is on, and (pairs, 2) places.
+
+        A place runs from 0 to 1 along each side.
+        """
+        k = np.arange(min(_NEAREST_FRAMES + 1, self._tree.n)) + 1
+        frame = self._tree.query(vector, k)[1].ravel()
+        row = np.repeat(np.arange(len(vector)), k.size)
+        local = dot(self._to_frame.take(frame, 0), vector.take(row, 0)[:, None])
+        is_on = np.maximum(np.abs(local[:, 0]), np.abs(local[:, 1])) < _MARGIN / 2 * local[:, 2]
+        return row[is_on], frame[is_on], local[is_on, :2] / local[is_on, 2:] + 0.5
+
+
+def _cell(frame: Index, place: Array) -> Index:
+    """Return the cell, numbered through all frames, of (n, 2) places from 0 to 1."""
+    column, row = np.clip(place * CELLS, 0, CELLS - 1).astype(np.intp).T
+    return (frame * CELLS + row) * CELLS + column
+
+
+def _worst_regions(counts: _Counts) -> tuple[Array, Mask]:
+    """Return each frame's (frames,) evidence for an unmatched region, and its (frames, cells)."""
+    evidence, region = np.zeros(len(counts.matched)), np.zeros(counts.matched.shape, bool)
+    rows = np.flatnonzero((counts.possible - counts.matched).sum(axis=1) >= _FEWEST_MISSING)
+    if rows.size:
+        whole = _Counts(*(count[rows].sum(axis=1, keepdims=True) for count in counts))
+        each = _contrast(_Counts(*(count[rows] @ _REGIONS.T for count in counts)), whole)
+        evidence[rows] = each.max(axis=1) - np.log(evidence.size)
+        region[rows] = _REGIONS[each.argmax(axis=1)]
+    return evidence, region
+
+
+def _against_other_chips(counts: _Counts, group: Index) -> Array:
+    """Return the (frames,) evidence that a chip matches less than the rest of its group."""
+    own = _Counts(*(count.sum(axis=1) for count in counts))
+    return _contrast(own, _Counts(*(total(group, count)[group] for count in own))) - np.log(
+        group.size
+    )
+
+
+def _contrast(part: _Counts, whole: _Counts) -> Array:
+    """Return the log likelihood ratio of a low share of matches in a part, over one share for all.
+
+    Both are binomial, and it is zero unless the part's share is far under that of the rest.
+    """
+
+    def surprise(counts: _Counts) -> Array:
+        share = np.clip(counts.matched / np.maximum(counts.possible, 1e-9), 0, 1)
+        return counts.possible * (entr(share) + entr(1 - share))
+
+    rest = _Counts(whole.matched - part.matched, whole.possible - part.possible)
+    is_low = part.matched * rest.possible < _CONTRAST * rest.matched * part.possible
+    return is_low * (surprise(whole) - surprise(part) - surprise(rest))
+
+
+def _have_few_matches(counts: _Counts, group: Index) -> Mask:
+    """Return the frames whose groups have too few matches to show a region, and miss many."""
+    matched, possible = (total(group, count.sum(axis=1))[group] for count in counts)
+    is_low = (matched < _LOW_SHARE * possible) & (possible - matched >= _FEWEST_MISSING)
+    return is_low & (matched < _FEW_MATCHES)
+
+
+def _have_misfit(problem: Problem, state: State) -> Mask:
+    """Return the frames whose errors, or those of their reference stars, were widened very far."""
+    survey, matches, n_frames = problem.survey, state.matches, len(problem.survey.frames)
+    if state.noise.is_as_given:
+        return np.zeros(n_frames, bool)
+    stated = initial_noise(problem, may_shrink=False)
+    frame = problem.source_frame[matches.source]
+    is_entry = frame == n_frames
+    # An entry counts for the frame of its star's first detection.
+    label = np.where(is_entry, n_frames + frame[matches.first][matches.star], frame)
+    count = np.maximum(np.bincount(label, minlength=2 * n_frames), 1)
+    used, given = (
+        total(label, mean_variance(noise.ellipse.take(matches.source, 0)), 2 * n_frames) / count
+        for noise in (state.noise, stated)
+    )
+    least = np.tile(_MISFIT_PIXELS * survey.frames.pixel_scale, 2) ** 2
+    return (used > np.maximum(_MISFIT_FACTOR**2 * given, least)).reshape(2, -1).any(axis=0)
