@@ -71,11 +71,19 @@ def solve_all(
     survey = _survey(observations, first_reference, options)
     mosaics = [] if is_blind else split(survey)
     outcomes = _outcomes(mosaics, options, may_exit_early=True)
-    found = all_frames(n_frames, outcomes)
-    if is_blind:
-        found.status_code[survey.options.index] = StatusCode.NO_MATCH
+    placements = _placements(survey, outcomes, catalog, given, n_frames)
+    # Where the early exit was in vain, the near search may yet tell the stars from cosmic rays.
+    in_vain = [
+        k
+        for k, outcome in enumerate(outcomes)
+        if not outcome.is_final and placements.keys().isdisjoint(outcome.frames.index.tolist())
+    ]
+    for k, outcome in zip(in_vain, _outcomes([mosaics[k] for k in in_vain], options), strict=True):
+        outcomes[k] = outcome
+    if any(np.any(outcomes[k].is_matched) for k in in_vain):
+        placements = _placements(survey, outcomes, catalog, given, n_frames)
 
-    placements = _placements(survey, found, outcomes, catalog, given)
+    found = all_frames(n_frames, outcomes)
     new_wcs, placements = _initial_wcs(observations, placements)
     is_moved = np.isin(np.arange(n_frames), list(new_wcs))
     # One that belongs where the user does not let it go must not stay where it matched by chance.
@@ -152,7 +160,7 @@ def _outcomes(
 
 
 def _first_is_better(first: list[Outcome], second: list[Outcome], is_void: Mask) -> Mask:
-    """Return the frames whose first solution clearly outscores their second.
+    """Return the frames whose first solution is to stand against their second.
 
     Mosaics of the two passes that share a frame are compared as a whole. A first solution cannot
     win if it is void for any frame, and its weak matches, which may be hot pixels, do not count.
@@ -166,7 +174,9 @@ def _first_is_better(first: list[Outcome], second: list[Outcome], is_void: Mask)
     is_void = is_void.copy()
     for outcome in first:
         is_void[outcome.frames.index] |= not outcome.is_final
-    is_better = old > new + np.array([score_tolerance(score) for score in new])
+    # Between equals the first stands, unless the second refines more frames.
+    n_gained = total(label, is_refined(after.status_code) * 1.0 - is_refined(before.status_code))
+    is_better = (old > 0) & (old > new + np.where(n_gained > 0, 1, -1) * score_tolerance(new))
     return (is_better & (total(label, is_void) == 0))[label]
 
 
@@ -204,19 +214,22 @@ def _takes_scale(adapter: FrameWCS, bounds: Array) -> bool:
 
 def _placements(
     survey: Survey,
-    found: FrameOutcome,
     outcomes: list[Outcome],
     catalog: str | None,
     given: RefineOptions,
+    n_frames: int,
 ) -> dict[int, Placement]:
     """Return where the quad search puts each frame. ``catalog`` names a reference to fetch."""
+    found = all_frames(n_frames, outcomes)
+    if not outcomes:
+        found.status_code[survey.options.index] = StatusCode.NO_MATCH
     is_lost = lost_frames(survey, found) & (survey.matches is None)
     if not is_lost.any():
         return {}
     bright = survey.reference
     if catalog is not None and (survey.settings.search_radius is None or not len(bright)):
         bright = _bright_stars(survey, is_lost, catalog)
-    limits = _limits(survey, given, len(found))
+    limits = _limits(survey, given, n_frames)
     placements = place_lost_frames(survey, found, outcomes, bright, limits)
     return {i: placement for placement in placements for i in placement.frames.tolist()}
 

@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 
 # A fault of the headers shows in many frames. Fewer than this share are left to the quad search.
 _MANY_FRAMES = 0.2
+_STARS_PER_COEFFICIENT = 5  # with more, one false match cannot bend a polynomial unseen
 
 
 @dataclass
@@ -64,7 +65,9 @@ def unexplained_stars(best: Candidate, context: Context) -> Iterator[Revision]:
     is_common = is_unexplained.sum() >= _MANY_FRAMES * n_connected
     is_open = survey.settings.chooses_model and context.survey.settings.distortion is None
     if is_open and is_common and not is_too_large(survey) and context.is_first("general model"):
-        general = hypothesis.with_model(ModelSpec.general(hypothesis.survey))
+        general = hypothesis.with_model(
+            ModelSpec.general(hypothesis.survey, is_tied=best.state.is_tied)
+        )
         reason = f"{words}, and a model with a scale, a skew and a distortion explains more"
         yield Revision(general, reason, 0.0)
 
@@ -126,7 +129,25 @@ def missing_terms(best: Candidate, context: Context) -> Iterator[Revision]:
         yield from _chosen_model(best, trusting, context)
 
 
-CHECKS = unexplained_stars, false_matches, chips_out_of_place, missing_terms
+def needless_terms(best: Candidate, context: Context) -> Iterator[Revision]:
+    """Let a radial term compete with a polynomial that has few stars for each coefficient.
+
+    The choice of model takes the matches as true, and such a polynomial can bend to a false one.
+    """
+    state, spec = best.state, best.hypothesis.spec
+    if spec is None or not best.problem.survey.has_chosen_polynomial or spec.degree < 2:
+        return
+    n_matched = state.is_matched[best.problem.n_detections :].sum() or state.matches.n_stars
+    is_loose = n_matched < _STARS_PER_COEFFICIENT * state.model.n_free_coefficients
+    if is_loose and spec.has_free_form and context.is_first("radial"):
+        pairs = MatchedPairs.within(state.matches)
+        reason = "a radial distortion explains more than a polynomial that few stars fix"
+        yield Revision(
+            best.hypothesis.with_model(spec.radial_only(is_tied=state.is_tied), pairs), reason, 0.0
+        )
+
+
+CHECKS = unexplained_stars, false_matches, chips_out_of_place, missing_terms, needless_terms
 
 
 def _chosen_model(best: Candidate, state: State, context: Context) -> Iterator[Revision]:

@@ -41,6 +41,9 @@ EXACT_CHI2, _SLIGHT_CHI2 = 0.02, 0.3
 # Such twins are hot pixels if they make up a share of their frame between these: fewer are chance,
 # and more are one table given twice. The input WCS exposes them at a dither of this many pixels.
 _HOT_SHARES, _HOT_DITHER = (0.04, 0.85), 3
+# Within this radius of a pixel's middle lies 1 star in 14, or twice as many if they are sharp. Hot
+# pixels crowd there if they make up this share of the candidates, and are at least this many.
+_MIDDLE_PIXELS, _MIDDLE_SHARE, _FEWEST_CENTRAL = 0.15, 0.6, 12
 
 
 class Trust(IntEnum):
@@ -58,6 +61,7 @@ class HotPixelCandidates:
     spot: Index  # (detections,): a label that twins share
     is_candidate: Mask  # (detections,)
     is_exact: Mask  # (detections,): suspects that repeat more exactly than stars could
+    is_centred: Mask  # (detections,): candidates that crowd at the middles of their pixels
     pixel_variance: Array  # (detections,): a generous one, in square pixels
     reach2: Array  # (detections,): two are twins within the sum of theirs, in square pixels
     whole_pixels: Mask  # (frames,)
@@ -102,8 +106,9 @@ def find_hot_pixel_candidates(survey: Survey) -> HotPixelCandidates:
     is_exact = (
         _are_hot(survey, same_pixel, spot, variance) & is_candidate & ~whole_pixels[seen.frame]
     )
+    is_centred = _crowd_at_middles(survey, is_candidate & ~whole_pixels[seen.frame])
     return HotPixelCandidates(
-        same_pixel, spot, is_candidate, is_exact, variance, reach2, whole_pixels
+        same_pixel, spot, is_candidate, is_exact, is_centred, variance, reach2, whole_pixels
     )
 
 
@@ -117,6 +122,19 @@ def _are_hot(survey: Survey, same_pixel: Index, spot: Index, variance: Array) ->
     is_exact = (total(spot[i], 2.0 * exact - 1, spot.size) > 0)[spot]
     share = total(seen.frame, is_exact, survey.counts.size) / np.maximum(survey.counts, 1)
     return is_exact & ((share > _HOT_SHARES[0]) & (share < _HOT_SHARES[1]))[seen.frame]
+
+
+def _crowd_at_middles(survey: Survey, among: Mask) -> Mask:
+    """Return those of some detections that lie at the middle of a pixel, where most of them do.
+
+    Stars fall anywhere in a pixel, so these are hot pixels even if no frame was dithered.
+    """
+    seen, n_frames = survey.detections, len(survey.frames)
+    phase = seen.pixel - np.rint(seen.pixel)
+    is_central = among & (dot(phase, phase) < _MIDDLE_PIXELS**2)
+    n_central, n_all = (np.bincount(seen.frame[k], minlength=n_frames) for k in (is_central, among))
+    is_crowded = (n_central > _MIDDLE_SHARE * n_all) & (n_central >= _FEWEST_CENTRAL)
+    return is_central & is_crowded[seen.frame]
 
 
 def _flutter(survey: Survey, order: Index) -> float:

@@ -11,6 +11,8 @@ Every parameter then pays its Occam factor. So wider errors gain nothing by taki
 and a polynomial gains nothing by bending to them.
 """
 
+from typing import TypeVar
+
 import numpy as np
 from scipy.special import entr
 
@@ -23,6 +25,8 @@ from .state import State
 # Two runs that differ only in the matches at the edges of their gates score alike to within this
 # much, plus this share of the score. A model that the evidence has called for may lose that much.
 _LEAST_TOLERANCE, _TOLERANCE_SHARE = 10.0, 0.005
+
+Score = TypeVar("Score", float, Array)
 
 
 def frame_scores(problem: Problem, state: State) -> Array:
@@ -62,7 +66,7 @@ def frame_scores(problem: Problem, state: State) -> Array:
     return scores
 
 
-def score_tolerance(score: float) -> float:
+def score_tolerance(score: Score) -> Score:
     """Return the difference from a score that says nothing of which solution is better."""
     return _LEAST_TOLERANCE + _TOLERANCE_SHARE * abs(score)
 

@@ -49,7 +49,7 @@ def confirm_hot_pixels(problem: Problem, state: State) -> State:
             covariance, group[rows], state.vectors[rows]
         )
     moves = seen_to_move(pattern, survey, state.vectors, variance, pointing, frame_component)
-    return replace(state, is_hot_pixel=state.is_hot_pixel | moves)
+    return replace(state, is_hot_pixel=state.is_hot_pixel | moves | pattern.is_centred)
 
 
 def rematch(problem: Problem, state: State) -> tuple[State, bool]:

@@ -67,7 +67,13 @@ def frame_field(problem: Problem, state: State, usable: Mask) -> Field:
     vector, variance = state.vectors[:n].copy(), state.matching_variance(problem)[:n]
     keep = usable.copy()
     if len(matches):
-        residuals, leader = residuals_of(problem, state, matches), matches.source[matches.first]
+        # Each star stands under its first detection that is no hot-pixel candidate, if it has one.
+        is_last = np.append(
+            problem.hot_pixel_candidates.is_candidate, np.ones(len(survey.reference), bool)
+        )
+        lateness = is_last[matches.source] * len(matches) + np.arange(len(matches))
+        leader = matches.source[where_highest(matches.star, -lateness, matches.n_stars)]
+        residuals = residuals_of(problem, state, matches)
         vector[leader], variance[leader] = residuals.star_vector, residuals.star_ellipse[:2].max(0)
         rank[leader] /= matches.size  # a source that is seen again is no cosmic ray
         keep[matches.source[matches.source < n]] = False

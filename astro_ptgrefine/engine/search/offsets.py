@@ -25,6 +25,7 @@ _NEIGHBOURS = 5  # that give the density round a star, to about 50%
 # Matches this close together count as one. If one star of a close double matches another double by
 # chance, its companion all too often does as well.
 _CLUMP_SIGMAS = 15
+_WIDEST_CLUMP = 0.1  # of a list's radius, so that huge errors do not make every pair a neighbour
 _OUTLIER_CLOSENESS = 0.03  # a pair's weight in the fit is halved here, at 2.6 sigma
 _WIDEST_TOLERANCE = 0.005  # its variance times the density, past which anything matches
 _MATCH_CHI2 = 12  # keeps all but 1 in 400 true pairs
@@ -81,8 +82,7 @@ def sharpen(
     mean_density = scope.density[np.arange(n_trials), longer]
     density = np.maximum(mean_density[trial], _local_density(lists, votes, scope, longer))
 
-    clump = np.arange(trial.size)
-    np.minimum.at(clump, *window_pairs(trial, votes.z, trial, votes.z, _CLUMP_SIGMAS * sigma))
+    clump = _clumps(probes, votes, np.minimum(_CLUMP_SIGMAS * sigma, _WIDEST_CLUMP * scope.lever))
 
     halvings = np.clip(np.ceil(np.log2(cell / sigma)), 1, _MOST_HALVINGS)
     best, summed = np.full((2, n_trials), -np.inf)
@@ -102,7 +102,7 @@ def sharpen(
         ratio *= _is_best(votes.probe, ratio, len(probes)) & _is_best(
             votes.target, ratio, len(targets)
         )
-        counted = ratio * _is_best(clump, ratio, clump.size)
+        counted = ratio * _is_best(clump, ratio, len(probes))
         evidence = log_likelihood_ratio(trial, counted, sizes.min(axis=1)) - fit.occam_penalty
         evidence[(tolerance2 * mean_density > _WIDEST_TOLERANCE) | (step > halvings + 1)] = -np.inf
         better, summed = evidence > best, np.logaddexp(summed, evidence)
@@ -178,6 +178,15 @@ def log_likelihood_ratio(trial: Index, ratio: Array, n_tries: Index) -> Array:
         for p in SHARES
     ]
     return np.logaddexp.reduce(terms) - np.log(SHARES.size)
+
+
+def _clumps(probes: StarList, votes: Votes, radius: Array) -> Index:
+    """Return for each vote the first probe that has votes within the (trials,) radius of its own."""
+    rows, first = np.flatnonzero(np.bincount(votes.probe)), np.arange(len(probes))
+    trial, z = probes.trial[rows], probes.z[rows]
+    i, j = window_pairs(trial, z, trial, z, radius)
+    np.minimum.at(first, rows[i], rows[j])
+    return first[votes.probe]
 
 
 def _miss2(votes: Votes, shift: Plane, turn: Plane) -> Array:

@@ -152,9 +152,8 @@ def _trusted(
         pattern.is_candidate[seen.source],
     )
     if sky.trust is Trust.NONE:
-        # Suspects cannot fake a lock to the reference, so there they only go last.
+        # A hot pixel needs another to match, so the probes' candidates need only go last.
         order = np.lexsort((candidate_probe, probes.trial))
-        order = order[(~candidate_probe | is_tied[probes.trial])[order]]
         return probes.take(order), seen.take(~candidate_target)
     # A star that may not match its twin must not match its twin's ghost instead.
     widest = np.full(is_tied.size, np.sqrt(2 * pattern.reach2.max()))

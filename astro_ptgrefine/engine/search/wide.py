@@ -14,6 +14,7 @@ from ...core.pairs import as_plane, grid_cells, quick_tree
 from ...core.segments import members, places, ranges, scrambled, where_highest
 from ...core.sphere import Array, norm
 from ...core.survey import Survey
+from ..mosaics import touching
 from ..outcome import FrameOutcome, Outcome, StatusCode, is_refined
 from ..prepare import brightness_rank
 from ..problem import DEFAULT_TWIST_RANGE
@@ -28,6 +29,7 @@ from .placements import (
     Placement,
     Similarities,
     lost_frames,
+    from_plane,
     to_plane,
 )
 from .quad_index import REACH, IndexStars, QuadIndex
@@ -41,6 +43,8 @@ _FRAMES_ACROSS = 2  # a width: of the frames that lie closer together, one is en
 _AMPLE_REFERENCE = 20  # stars that the frames nearby match, with which they would add nothing
 _SAME_PLACE = 0.01  # of a frame's radius
 _KEPT_INDEXES = 3
+_HALF_WAY = 0.7  # of a half-width: where a distortion has about its mean effect on the scale
+_ALIKE_SCALE = 0.015  # a lens changes the scale by this much from one part of a frame to another
 
 
 class PlacedFrames:
@@ -94,13 +98,31 @@ class PlacedFrames:
         has_company = self._is_placed[frames[0]] and is_fellow.sum() > frames.size
         return bool(self.old_component[frames[0]] < 0 and not has_company)
 
+    def as_solved(self, group: int) -> Placement:
+        """Return the placement that puts a refined group about where its solution has it."""
+        frames, axes = self.members[group], self.axes(group)
+        ends = _HALF_WAY * self._boxes.half[group, 0] * np.array([-1, 1 + 0j])
+        vector = from_plane(ends) @ axes
+        solved = self._as_solved(frames[0], vector, self._pixels(frames, vector))
+        transform = Similarities.through(ends[None], solved[None], np.zeros(1, bool))
+        index, radius = self.survey.options.index[frames], self.survey.search_radius[frames[0]]
+        return Placement(index, axes, transform, None, [], radius)
+
+    def _pixels(self, frames: Index, vector: Array) -> Array | None:
+        """Return about the pixels of (n, 3) directions by the input WCS, or None among chips."""
+        if frames.size > 1:
+            return None
+        frame = self.survey.frames.take(frames)
+        in_plane = vector / (vector @ frame.centre[0])[:, None] - frame.centre
+        return frame.bounds[0].mean(axis=0) + in_plane @ np.linalg.pinv(frame.jacobian[0])
+
     def confirms(self, group: int, placement: Placement) -> bool:
         """Whether a group was refined, and to about this place."""
         frame, frames = self.members[group][0], self.survey.frames
         if self.old_component[frame] < 0:
             return False
         corners = frames.corners[frame]
-        apart = norm(placement.place(corners) - self._as_solved(frame, None, corners))
+        apart = norm(placement.place(corners) - self.as_solved(group).place(corners))
         return bool(apart.max() < _SAME_PLACE * frames.radius[frame])
 
     def search(self, group: int, limits: Limits) -> Placement | None:
@@ -222,9 +244,9 @@ class PlacedFrames:
             return self._found[frame].place(vector)
         if self.old_component[frame] < 0:
             return vector
-        return self._as_solved(frame, pixel, vector)
+        return self._as_solved(frame, vector, pixel)
 
-    def _as_solved(self, frame: int, pixel: Array | None, vector: Array) -> Array:
+    def _as_solved(self, frame: int, vector: Array, pixel: Array | None) -> Array:
         outcome, own = self._solved[self.survey.options.index[frame]]
         if outcome.model is None:
             return vector @ outcome.frames.rotation[own].T
@@ -279,62 +301,57 @@ def place_lost_frames(
                     tries[own_component] = -len(waiting)
         if len(placements) == n_found:
             break
-    placements = _with_shared_scales(survey, placements, first, limits)
     log.debug("found %d of %d lost groups", len(placements), len(waiting))
-    # No seat is needed where the usual search has put a group, or is still to look for it.
-    far = {
+    # Nothing new is needed where the near search has put a group, or is still to look for it.
+    new = {
         group: placement
         for group, placement in placements.items()
         if not placed.confirms(group, placement)
         and (_is_far(placement) or placed.was_searched(group))
     }
+    if not any(placement.is_allowed for placement in new.values()):
+        return list(new.values())
+    # Their mosaics will be solved afresh, and the frames that stand must not be lost on the way.
+    mosaic = touching(survey)[first]
+    is_solved = np.isin(mosaic, mosaic[list(new)]) & (placed.old_component[first] >= 0)
+    kept = {g: placed.as_solved(g) for g in np.flatnonzero(is_solved).tolist() if g not in new}
+    every = _with_shared_scales(survey, kept | new, first, limits)
+    new = {group: every[group] for group in new}
     failed = [g for g in waiting if g not in placements and placed.is_alone(g)]
-    new = [*far.values(), *_guesses(placed, far, failed, limits)]
-    return new + _turned_already(placed, found, far) if any(f.is_allowed for f in new) else new
+    turned = [every[group] for group in kept if _is_reshaped(every[group])]
+    return [*new.values(), *_guesses(placed, new, failed, limits), *turned]
 
 
-def _turned_already(
-    placed: PlacedFrames, found: FrameOutcome, far: dict[int, Placement]
-) -> list[Placement]:
-    """Groups that locked through a chain of small twists, which need not hold a second time."""
-    survey, placements = placed.survey, []
-    is_turned = is_refined(found.status_code) & (found.turn > DEFAULT_TWIST_RANGE / 2)
-    for group in set(survey.options.group[is_turned[survey.options.index]].tolist()) - set(far):
-        frames, axes = placed.members[group], placed.axes(group)
-        index = survey.options.index[frames]
-        if is_turned[index].all():
-            transform = Similarities(
-                np.ones(1), np.zeros(1, bool), axes @ found.rotation[index[:1]].mT
-            )
-            placements.append(
-                Placement(index, axes, transform, None, [], survey.search_radius[frames[0]])
-            )
-    return placements
+def _is_reshaped(placement: Placement) -> bool:
+    """Return whether its turn or scale is out of the near search's range, or near the edge of it."""
+    wrong = placement.misplacement
+    is_turned = wrong.is_mirrored or wrong.turn > DEFAULT_TWIST_RANGE / 2
+    return is_turned or abs(wrong.scale - 1) > SAME_SCALE
 
 
 def _is_far(placement: Placement) -> bool:
-    """Whether it is out of the usual search's range, or so near the edge that a seat helps."""
-    wrong = placement.misplacement
-    is_turned = wrong.is_mirrored or wrong.turn > DEFAULT_TWIST_RANGE / 2
-    return bool(
-        is_turned or abs(wrong.scale - 1) > SAME_SCALE or wrong.shift > placement.usual_radius / 2
-    )
+    """Return whether it is so far from the input WCS, in any way, that a new initial WCS helps."""
+    return _is_reshaped(placement) or placement.misplacement.shift > placement.usual_radius / 2
 
 
 def _with_shared_scales(
     survey: Survey, placements: dict[int, Placement], first: Index, limits: Limits
 ) -> dict[int, Placement]:
-    """With the scales that are nearly 1, or nearly alike, made the same."""
-    groups = np.array(list(placements), np.intp)
+    """Return the placements with the scales that are nearly alike made the same, or made 1.
+
+    Frames of one camera then start alike, and the model can give them one scale. ``first`` has a
+    frame of each group.
+    """
+    frame = first[list(placements)]
     scale = np.array([placement.transform.scale[0] for placement in placements.values()])
-    pixel = survey.frames.pixel_scale[first[groups]]
-    true, is_open = scale * pixel, np.abs(scale - 1) > SAME_SCALE
-    is_open &= limits.may_scale[first[groups]] | (np.abs(scale - 1) > BORNE_SCALE)
-    scale[~is_open] = 1
+    pixel, is_open = survey.frames.pixel_scale[frame], np.ones(frame.size, bool)
+    true = scale * pixel
     while is_open.any():
         middle = np.quantile(true[is_open], 0.5, method="lower")
-        is_alike = is_open & (np.abs(true / middle - 1) < SAME_SCALE)
-        scale[is_alike], is_open = middle / pixel[is_alike], is_open & ~is_alike
+        is_alike = is_open & (np.abs(true / middle - 1) < _ALIKE_SCALE)
+        scale[is_alike] = middle / pixel[is_alike]
+        is_open &= ~is_alike
+    scale[np.abs(scale - 1) < np.where(limits.may_scale[frame], SAME_SCALE, BORNE_SCALE)] = 1
     return {
         group: placement._replace(transform=replace(placement.transform, scale=own[None]))
         for (group, placement), own in zip(placements.items(), scale, strict=True)

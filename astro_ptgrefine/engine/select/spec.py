@@ -8,7 +8,15 @@ import numpy as np
 from ...core.arrays import Index, Mask
 from ...core.segments import by_appearance, total
 from ...core.sphere import Array
-from ...core.survey import BLOCK_ORDER, DISTORTION_BLOCKS, SCALE_BLOCK, SKEW_BLOCK, TERMS, Survey
+from ...core.survey import (
+    BLOCK_ORDER,
+    DISTORTION_BLOCKS,
+    RADIAL,
+    SCALE_BLOCK,
+    SKEW_BLOCK,
+    TERMS,
+    Survey,
+)
 from ..solve.distortion import BLOCK_OF_TERM, Distortion, detector_shapes
 
 _ALIKE_FACTOR = 2.0  # priors whose widths agree within this give the same solution
@@ -44,7 +52,7 @@ class ModelSpec:
         return cls(detector, np.zeros((detector.max() + 1, BLOCK_ORDER.size)), no_terms)
 
     @classmethod
-    def general(cls, survey: Survey) -> Self:
+    def general(cls, survey: Survey, *, is_tied: bool) -> Self:
         """Return a model with all that a header commonly lacks, as far as each WCS can take it.
 
         Under it the errors stay small, and matching works its way out from the first matches.
@@ -54,6 +62,7 @@ class ModelSpec:
         share = np.array([_GENERAL_SIGMA.get(name, 0.0) for name in DISTORTION_BLOCKS])
         half_width = detector_shapes(survey.frames, spec.detector)[1]
         sigma = np.outer(half_width, share) * (most[:, None] >= BLOCK_ORDER)
+        sigma[:, SCALE_BLOCK] *= is_tied  # or else the fit would shrink the sky, and all misfits
         is_chip = spec.is_chip(survey.options.group)
         sigma[~is_chip, :SCALE_BLOCK] = 0
         if not is_chip.any():
@@ -61,6 +70,14 @@ class ModelSpec:
         # The scale and skews of a camera are those of its exposure as a whole.
         sigma[:, [SCALE_BLOCK, SKEW_BLOCK]] = 0
         return cls(spec.detector, sigma, np.full_like(spec.term_sigma, _GENERAL_SIGMA["scale"]))
+
+    def radial_only(self, *, is_tied: bool) -> Self:
+        """Return the model with a radial term in place of any curved polynomial of free form."""
+        sigma = self.block_sigma * (BLOCK_ORDER < 2)
+        curved = self.block_sigma[:, BLOCK_ORDER >= 2].max(axis=1)
+        sigma[:, RADIAL] = curved
+        sigma[:, SCALE_BLOCK] = np.maximum(sigma[:, SCALE_BLOCK], curved * is_tied)
+        return replace(self, block_sigma=sigma)
 
     def for_groups(self, old_group: Index) -> Self:
         """Return the model for other groups, each with the terms of one of the present groups."""
@@ -71,10 +88,15 @@ class ModelSpec:
         return total(self.detector, np.bincount(group)[group] > 1) > 0
 
     @property
+    def has_free_form(self) -> bool:
+        """Return whether any polynomial has curved terms besides the radial one."""
+        return bool(np.delete(self.block_sigma * (BLOCK_ORDER >= 2), RADIAL, axis=1).any())
+
+    @property
     def in_words(self) -> str:
         """Return what the model has besides a shift and a twist, for the history of a run."""
         has = {name: self.block_sigma[:, k].any() for k, name in enumerate(DISTORTION_BLOCKS)}
-        is_radial = has["radial"] and self.degree == 3 and not has["3"]
+        is_radial = has["radial"] and not self.has_free_form
         words = {
             "a scale for each exposure": self.n_terms == TERMS["similarity"],
             "a scale and skews for each exposure": self.n_terms == TERMS["affine"],

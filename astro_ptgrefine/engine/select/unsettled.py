@@ -30,7 +30,7 @@ _DEGREE = 3
 _FAMILIES = {
     ("scale",): 0.1,
     ("scale", "skew"): 0.1,
-    ("scale", "radial"): 0.15,
+    ("scale", "radial"): 0.25,
     ("scale", "skew", "2", "radial", "3"): 0.03,
 }
 _SIGMAS = np.geomspace(2e-5, 0.02, 10)  # of the half-width: from unseen to a camera lens

@@ -11,6 +11,7 @@ from ...core.segments import linked_sets, total
 from ...core.sphere import Array
 from ..problem import Problem
 from ..state import TIED, State
+from .uncertainty import position_variance
 from .steps import (
     normal_equations,
     residuals_of,
@@ -48,7 +49,9 @@ def add_pairs(problem: Problem, state: State, pairs: MatchedPairs) -> State:
     extra_variance = np.zeros(problem.source_group.size)
     extra_variance[pairs.first] = extra_variance[pairs.second] = pairs.scatter / 2
     state = solve_robustly(problem, state.with_matches(problem, matches), extra_variance)
-    may_bend = len(state.matches) and state.model.pointing.values.shape[1] > _OFFSET_TERMS
+    may_bend = len(state.matches) and (
+        problem.survey.settings.n_terms > _OFFSET_TERMS or state.model.corrections
+    )
     if may_bend and (unchecked := _unchecked(problem, state, extra_variance)).any():
         state = state.with_matches(problem, state.matches.keeping(~unchecked))
         state = solve_robustly(problem, state, extra_variance)
@@ -64,24 +67,27 @@ def add_pairs(problem: Problem, state: State, pairs: MatchedPairs) -> State:
 
 
 def _unchecked(problem: Problem, state: State, extra_variance: Array) -> Mask:
-    """(matches,): links that lie so far from the rest of their group that nothing tests them.
+    """Return the rows of the matches that lie so far from the rest that nothing tests them.
 
-    Under a skew a lock holds only along a strip, and a link outside it is likely a chance star.
-    The model would bend to fit it and shut out the true ones. Matching finds a true link again.
-    The leverage is the variance of the solution at a match, over that of the match itself.
+    Under a skew or a distortion an offset holds only on a strip or a patch, and a pair outside that
+    is likely a chance star. The model would bend to fit it and shut out the true ones. Matching
+    finds a true pair again. The leverage is the variance of the solution at a match, over that of
+    the match itself. A star of the reference is also tested as a whole, however many frames see it.
     """
-    assert state.solution
-    matches = state.matches
-    rows = np.flatnonzero(matches.source < problem.n_detections)
-    source = matches.source[rows]
-    group, vector = problem.source_group[source], state.vectors[source]
-    variance = mean_variance(state.noise.ellipse[source]) + extra_variance[source]
-    leverage = (
-        state.model.pointing.variance_at(state.solution.local_covariance, group, vector) / variance
-    )
-    is_far = leverage > _MOST_LEVERAGE
-    unchecked = np.zeros(len(matches), bool)
-    unchecked[rows] = is_far & (total(group, ~is_far) >= _OFFSET_TERMS)[group]
+    matches, n_groups = state.matches, problem.survey.n_groups
+    variance = mean_variance(state.noise.ellipse[matches.source]) + extra_variance[matches.source]
+    is_seen = matches.source < problem.n_detections
+    on_sky, local = np.zeros((2, len(matches)))
+    on_sky[is_seen], local[is_seen] = position_variance(problem, state, matches.source[is_seen])
+    against_entry = 1 / total(matches.star, is_seen / variance) + variance[matches.last]
+    is_listed = is_seen & ~is_seen[matches.last][matches.star]
+
+    group, unchecked = problem.source_group[matches.source], np.zeros(len(matches), bool)
+    tests = (is_seen, local / variance), (is_listed, on_sky / against_entry[matches.star])
+    for among, leverage in tests:
+        is_far = leverage > _MOST_LEVERAGE
+        has_others = total(group, among & ~is_far, n_groups + 1) >= _OFFSET_TERMS
+        unchecked |= among & is_far & has_others[group]
     return unchecked
 
 

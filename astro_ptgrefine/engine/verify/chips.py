@@ -1,6 +1,5 @@
 """Do the chips of a group agree? Each is also solved alone, to see where its own stars put it."""
 
-
 import numpy as np
 
 from ...core.arrays import Index, Mask
