@@ -44,8 +44,8 @@ def run(
     reference: Reference | str | None,
     options: RefineOptions,
     given: RefineOptions | None = None,
-) -> tuple[Refinement, list[PtgrefineWarning]]:
-    """The result, and the warnings that the caller is to raise about it.
+) -> tuple[Refinement, list[PtgrefineWarning], float]:
+    """Return the result, the warnings that the caller is to raise about it, and its score.
 
     ``given`` has the options as the user gave them, if headers have supplied others since.
     """
@@ -104,12 +104,14 @@ def run(
         _status_codes=found.status_code,
         _inputs=[None if is_guessed[i] else w.original for i, w in enumerate(observations.wcs)],
     )
-    return _leading_to_its_errors(result, observations.frames.epoch), [
+    remarks = [
         *about_anchors(result),
         *warn.about_nominal(is_nominal, settings),
         *warn.about_reference(solved.survey, solved.mosaics, found),
         *warn.about_pattern(found, settings, solved.is_held_back),
     ]
+    score = float(found.score[~is_left_alone].sum())
+    return _leading_to_its_errors(result, observations.frames.epoch), remarks, score
 
 
 def _nominal_frames(found: FrameOutcome, is_guessed: Mask) -> Mask:

@@ -125,7 +125,7 @@ def refine_pointing(
 
     Notes
     -----
-    :doc:`/method` describes the matching, the solution, its audit and the error bars.
+    :doc:`/method` describes the matching, the solution, its verification and the error bars.
 
     Examples
     --------
@@ -140,7 +140,7 @@ def refine_pointing(
     """
     options = with_defaults(options)
     observations, stars = _read_tables(catalogs, wcs, reference, options)
-    result, remarks = pipeline.run(observations, stars, options)
+    result, remarks, _ = pipeline.run(observations, stars, options)
     note_provenance(result, reference, options)
     warn.raise_all([*remarks, *warn.about_frames(result.frames, options["anchor"])])
     return result
@@ -281,7 +281,7 @@ def match_sources(
     observations, stars = _read_tables(catalogs, wcs, reference, every_option)
     if rules is not None:
         return _match_by_rules(rules, observations, stars, every_option)
-    result, remarks = pipeline.run(observations, stars, every_option)
+    result, remarks, _ = pipeline.run(observations, stars, every_option)
     warn.raise_all(remarks)
     return result.matches
 

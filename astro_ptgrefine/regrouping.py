@@ -17,11 +17,11 @@ from .core.tasks import run_tasks
 from .core.threads import one_thread_if_small
 from .engine.driver import refine_mosaics
 from .engine.mosaics import batches, split
-from .engine.outcome import FrameOutcome, Outcome, StatusCode, is_refined
+from .engine.outcome import Outcome, StatusCode, is_refined
 from .engine.prepare import canonical
 from .engine.problem import twist_range
 from .engine.score import score_tolerance
-from .engine.search.placements import Limits, Placement, lost_frames
+from .engine.search.placements import Limits, Placement, frames_to_seek, lost_frames
 from .engine.search.quad_index import REACH
 from .engine.search.wide import place_lost_frames
 from .exceptions import ReferenceServiceError
@@ -89,6 +89,7 @@ def solve_all(
     # One that belongs where the user does not let it go must not stay where it matched by chance.
     is_barred = np.isin(np.arange(n_frames), [i for i, p in placements.items() if p.barred_by])
     is_barred &= is_refined(found.status_code)
+    is_barred[survey.options.index] &= lost_frames(survey, found)
     is_held_back = np.zeros(n_frames, bool)
     for mosaic in mosaics:
         degree = found.degree[mosaic.options.index]
@@ -223,7 +224,7 @@ def _placements(
     found = all_frames(n_frames, outcomes)
     if not outcomes:
         found.status_code[survey.options.index] = StatusCode.NO_MATCH
-    is_lost = lost_frames(survey, found) & (survey.matches is None)
+    is_lost = frames_to_seek(survey, found) & (survey.matches is None)
     if not is_lost.any():
         return {}
     bright = survey.reference

@@ -1,11 +1,13 @@
 """What a first refinement shows about the extraction, and a second run with that mended."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..engine.outcome import StatusCode
+from ..engine.score import score_tolerance
 from ..exceptions import PtgrefineWarning
 from ..inputs.frames import Observations
 from ..inputs.keywords import RefineOptions
@@ -16,16 +18,17 @@ from .sources import FrameSources, Task, extract_all, observe
 
 FOR_WANT_OF_STARS = [StatusCode.NO_SOURCES, StatusCode.NO_MATCH, StatusCode.MISSES_REFERENCE]
 
-# Noise passes this threshold about once in 100 x 100 pixels, which does not yet hinder a lock.
+# Noise passes this threshold about once in 100 x 100 pixels, which does not yet hinder a match.
 _DEEP_THRESHOLD = 3.5
 _FEW_SOURCES = 60  # a frame that fails with more has some other fault
 
-Solver = Callable[[Observations], tuple[Refinement, list[PtgrefineWarning]]]
+Solver = Callable[[Observations], tuple[Refinement, list[PtgrefineWarning], float]]
 
 
 class Run(NamedTuple):
     result: Refinement
     remarks: list[PtgrefineWarning]
+    score: float
     sources: FrameSources
 
 
@@ -36,20 +39,29 @@ def best_run(
     observations: Observations,
     options: RefineOptions,
 ) -> Run:
-    """Solve; search deeper in the frames that failed; and take out the errors of coarse pixels."""
-    run = Run(*solve(observations), sources)
+    """Solve; take a second pass over the pixels if that may help; and return the better run.
+
+    The second pass searches deeper in the frames that failed, and takes out the errors of coarse
+    pixels in the others.
+    """
+    first = Run(*solve(observations), sources)
     if options["matches"] is not None:  # they name rows of the tables as they are
-        return run
-    if deeper := _searched_deeper(run, frames, options):
-        more = observe(frames, deeper, options)
-        trial = Run(*solve(more), deeper)
-        if _n_done(trial) > _n_done(run):
-            run, observations = trial, more
-    if mended := without_phase_errors(run.sources, run.result.matches, observations.frames):
-        trial = Run(*solve(observe(frames, mended, options)), mended)
-        if _n_done(trial) >= _n_done(run):
-            run = trial
-    return run
+        return first
+    mended = without_phase_errors(sources, first.result.matches, observations.frames)
+    revised = _searched_deeper(first._replace(sources=mended or sources), frames, options) or mended
+    if revised is None:
+        return first
+    second = Run(*solve(observe(frames, revised, options)), revised)
+    has_gained = second.result.frames["refined"].sum() > first.result.frames["refined"].sum()
+    least_gain = score_tolerance(first.score) * (-1 if mended or has_gained else 1)
+    if second.score < first.score + least_gain:
+        return first
+    reasons = {
+        "Pixel-phase errors were measured from the matches, and taken out.": mended,
+        "Frames that had too few sources to match were searched deeper.": revised.deepened,
+    }
+    history = *(reason for reason, holds in reasons.items() if holds), *second.result.history
+    return second._replace(result=replace(second.result, history=history))
 
 
 def usual_widths(run: Run, frames: list[ImageFrame]) -> dict[str, float]:
@@ -86,9 +98,3 @@ def _searched_deeper(
         if more
         else None
     )
-
-
-def _n_done(run: Run) -> int:
-    """A frame that is tied to the reference counts twice."""
-    table = run.result.frames
-    return int(table["refined"].sum() + (table["tied_to"] == "reference").sum())

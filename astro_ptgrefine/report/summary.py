@@ -31,6 +31,8 @@ def summary(frames: QTable, matches: QTable, chi2: float, dof: int, converged: b
         ]
     if nominal := sum("WCS is nominal" in status for status in done["status"]):
         lines.append(f"  nominal     {nominal} WCS: their places and angles are not the sky's")
+    if partly := sum("good only for" in status for status in done["status"]):
+        lines.append(f"  in part     {partly} WCS: the status says where each is good")
     if not converged:
         lines.append("  the iteration did not converge; see the status of each frame")
     # Statuses that differ only in their numbers are one reason.

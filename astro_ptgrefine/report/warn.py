@@ -92,6 +92,11 @@ def about_pattern(
             f"The residuals of {affected.sum()} of {len(found)} frames have a pattern of "
             f"{angle(whole)} that the model cannot fit; the error bars allow for it."
         )
+    if (unmatched := np.flatnonzero(found.has_unmatched_part)).size:
+        words.append(
+            f"On {unmatched.size} of {len(found)} frames, such as frame {unmatched[0]}, the stars "
+            "of some part fail to match, so the WCS may be far off there. The status says where."
+        )
     if held_back.any():
         words.append(
             f"The WCS of {held_back.sum()} of {len(found)} frames, such as frame "

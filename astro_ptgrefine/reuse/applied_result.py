@@ -12,7 +12,7 @@ from ..core.sphere import ARCSEC, Array, dot, east_north, norm, normalized, to_a
 from ..io.images import ImageFrame
 from ..result import Refinement
 from ..wcs.adapters import wrap_wcs
-from .covariances import Carried, lever
+from .covariances import Carried, lever, worst_error
 
 # The corners, the centre, and the ends of a short step along y there, in units of the frame.
 _MARKS = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0.5, 0.5], [0.5, 0.49], [0.5, 0.51]])
@@ -69,6 +69,10 @@ def applied_result(
     sigma = np.sqrt(np.maximum(np.einsum("fii->if", covariance.blocks), 0))
     for name, values in zip(("ra_err", "dec_err", "pa_err"), sigma, strict=True):
         table[name][index] = values * u.rad
+    if "max_err" in table.colnames:  # a solution that was saved by 0.2 lacks it
+        radius = norm(after[index, :4] - after[index, 4, None]).max(axis=1)
+        of_pointing = worst_error(covariance.blocks, radius) * u.rad
+        table["max_err"][index] = np.fmax(table["max_err"][index], of_pointing)
     return Refinement(
         [carry.wcs for carry in carries],
         table,

@@ -23,6 +23,15 @@ class FrameCovariance(Protocol):
     def between(self, frames: Index) -> Array: ...
 
 
+def worst_error(blocks: Array, radius: Array) -> Array:
+    """Return the largest error over both axes, at the (n,) radii of frames from their centres.
+
+    ``blocks`` has their (n, 3, 3) covariances of east, north and twist.
+    """
+    with_twist = 2 * radius * np.hypot(blocks[:, 0, 2], blocks[:, 1, 2])
+    return np.sqrt(blocks[:, 0, 0] + blocks[:, 1, 1] + with_twist + radius**2 * blocks[:, 2, 2])
+
+
 def lever(start: Array, end: Array) -> Array:
     """(n, 3, 3): how the pointing at ``end`` follows that at ``start``, if the sky turns rigidly.
 

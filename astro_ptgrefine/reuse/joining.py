@@ -10,14 +10,14 @@ import numpy as np
 from ..core.arrays import Index, Mask
 from ..core.pairs import quick_tree
 from ..core.segments import total
-from ..core.sphere import ARCSEC, to_vectors
+from ..core.sphere import ARCSEC, norm, to_vectors
 from ..engine.outcome import StatusCode
 from ..exceptions import InputWarning, PtgrefineWarning
 from ..inputs.keywords import RefineOptions
 from ..io.images import ImageFrame
 from ..report.numbers import angle
 from ..result import Refinement
-from .covariances import Shared, lever
+from .covariances import Shared, lever, worst_error
 
 _ERRORS = ("ra_err", "dec_err", "pa_err")
 # Stars of two dates differ by their mean motion, which nothing tells without a reference. This is
@@ -69,6 +69,9 @@ def with_old_ties(result: Refinement, frames: Sequence[ImageFrame]) -> Refinemen
     shared = Shared(lever(centre[nearest], centre[index]) * sigma[:, None], mosaic[index])
     for name, variance in zip(_ERRORS, np.einsum("fii->if", shared.blocks), strict=True):
         table[name][index] = np.hypot(table[name][index], np.sqrt(variance) * u.rad)
+    radius = norm(result._corners[index] - result._corners[index].mean(axis=1)[:, None]).max(axis=1)
+    of_anchor = worst_error(shared.blocks, radius) * u.rad
+    table["max_err"][index] = np.hypot(table["max_err"][index], of_anchor)
     table["tied_to"] = table["tied_to"].astype(f"U{len('reference')}")
     table["tied_to"][index] = "reference"
     return replace(result, frames=table, _covariances=[*result._covariances, (index, shared)])

@@ -43,6 +43,19 @@ def assert_right(mosaic, result, mas=150, frames=slice(None)):
         assert np.abs(z_scores(mosaic, result)).max() < 5
 
 
+def with_own_offset(result):
+    """The chips that were given an offset of their own."""
+    assert result.frames["refined"].all()
+    return [i for i, status in enumerate(result.frames["status"]) if "offset of its own" in status]
+
+
+def as_if_left_alone(result, frames):
+    """So that frames whose sources were displaced on purpose are not judged by the old truth."""
+    table = result.frames.copy()
+    table["refined"][frames] = False
+    return replace(result, frames=table)
+
+
 def nudged(wcs, dx=0, dy=0, twist=0):
     """Off by some pixels, and by some degrees about the reference pixel."""
     wcs = wcs.deepcopy()

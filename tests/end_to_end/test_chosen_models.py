@@ -12,7 +12,6 @@ from astropy.table import QTable, Table
 from astropy.wcs import WCS, Sip
 
 from astro_ptgrefine import (
-    NotRefinedWarning,
     ResidualPatternWarning,
     refine_images,
     refine_pointing,
@@ -26,6 +25,7 @@ from tests.end_to_end.scenes import (
     rms,
     true_matches,
     with_frames,
+    with_own_offset,
     with_tables,
     z_scores,
 )
@@ -194,8 +194,9 @@ def test_no_chip_leaves_for_a_scale_that_its_exposure_shares(repeats, seed):
 def test_one_stray_chip_does_not_bend_the_model(exposures, seed):
     mosaic = simulate_mosaic(exposures, 1, chips=2, seed=seed, **SHARP)
     mosaic.wcs[5].wcs.crpix += [0.5, 0.3]
-    with pytest.warns(NotRefinedWarning, match="1 of .*disagrees with its group"):
-        assert models(refine(mosaic, groups=mosaic.groups)) == {"rigid", ""}
+    result = refine(mosaic, groups=mosaic.groups)
+    assert (models(result), with_own_offset(result)) == ({"rigid"}, [5])
+    assert_right(mosaic, result, mas=30)
 
 
 @pytest.mark.parametrize("bent", [[7], range(0, 16, 2)], ids=["one", "half"])

@@ -8,9 +8,15 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import Table, vstack
 
-from astro_ptgrefine import NotRefinedWarning, ReferenceWarning, refine_pointing
+from astro_ptgrefine import (
+    NotRefinedWarning,
+    ReferenceWarning,
+    ResidualPatternWarning,
+    refine_pointing,
+)
 from astro_ptgrefine.simulate import simulate_mosaic
 from tests.end_to_end.scenes import (
+    as_if_left_alone,
     assert_right,
     at_offsets,
     centres,
@@ -20,6 +26,7 @@ from tests.end_to_end.scenes import (
     rms,
     scattered,
     with_frames,
+    with_own_offset,
     with_rows,
     with_tables,
     z_scores,
@@ -337,14 +344,30 @@ def test_chips_move_as_one(references, seed):
 
 
 @either_mode
-@pytest.mark.parametrize("pixels", [0.6, 3, 40, 150])
+@pytest.mark.parametrize("pixels", [0.6, 3, 40])
 def test_a_chip_that_disagrees_with_its_group(references, pixels, seed):
     mosaic = simulate_mosaic(3, 3, chips=2, seed=seed, references=references)
     table = mosaic.catalogs[17].copy()
-    table["x"] = (table["x"] + pixels) % 256 if pixels < 100 else 255 - table["x"]
-    with pytest.warns(NotRefinedWarning, match="1 of 36.*disagrees with its group"):
-        result = refine(with_frames(mosaic, "catalogs", {17: table}), groups=mosaic.groups)
-    assert_right(mosaic, result, frames=np.arange(36) != 17)
+    table["x"] = table["x"] + pixels
+    result = refine(
+        with_frames(mosaic, "catalogs", {17: table[table["x"] < 256]}), groups=mosaic.groups
+    )
+    assert_right(mosaic, as_if_left_alone(result, [17]), frames=np.arange(36) != 17)
+    assert with_own_offset(result) == [17]
+    on_fellow = mosaic.true_wcs[16].world_to_pixel(mosaic.true_wcs[17].pixel_to_world(100, 100))
+    found = result.wcs[17].world_to_pixel(result.wcs[16].pixel_to_world(*on_fellow))
+    assert found == pytest.approx((100 + pixels, 100), abs=0.15)
+
+
+@either_mode
+def test_a_chip_that_matches_nothing_moves_with_its_group(references, seed, rng):
+    mosaic = simulate_mosaic(3, 3, chips=2, seed=seed, references=references)
+    spoilt = with_frames(mosaic, "catalogs", {17: scattered(mosaic.catalogs[17].copy(), rng)})
+    with pytest.warns(ResidualPatternWarning, match="1 of 36 frames, such as frame 17"):
+        result = refine(spoilt, groups=mosaic.groups)
+    assert_right(mosaic, result)
+    assert "its stars do not match, and it may be off by" in result.frames["status"][17]
+    assert result.frames["max_err"][17] > 10 * u.arcsec
 
 
 @either_mode
@@ -352,9 +375,9 @@ def test_a_chip_that_is_out_of_place_in_every_exposure(references, seed):
     mosaic = simulate_mosaic(3, 3, chips=2, seed=seed, references=references)
     for table in mosaic.catalogs[1::4]:
         table["x"] += 3
-    with pytest.warns(NotRefinedWarning, match="9 of 36.*disagrees with its group"):
-        result = refine(mosaic, groups=mosaic.groups, fit="rigid")
-    assert_right(mosaic, result, frames=mosaic.detectors != 1)
+    result = refine(mosaic, groups=mosaic.groups, fit="rigid")
+    assert_right(mosaic, as_if_left_alone(result, slice(1, 36, 4)), frames=mosaic.detectors != 1)
+    assert with_own_offset(result) == list(range(1, 36, 4))
 
 
 @either_mode

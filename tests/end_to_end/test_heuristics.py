@@ -23,6 +23,7 @@ from tests.end_to_end.scenes import (
     stack,
     true_matches,
     with_frames,
+    with_own_offset,
     with_reference,
     with_rows,
     with_tables,
@@ -252,8 +253,7 @@ def test_a_chip_with_two_stars_does_not_lead_its_group(seed):
     closest_two = sparse[np.argsort(np.hypot(sparse["x"] - 60, sparse["y"] - 60))[:2]]
     table["x"] += 0.7
     mosaic = with_frames(mosaic, "catalogs", {0: closest_two, 1: table})
-    with pytest.warns(NotRefinedWarning, match="1 of 16.*frame 1: disagrees"):
-        refine(mosaic, groups=mosaic.groups)
+    assert with_own_offset(refine(mosaic, groups=mosaic.groups)) == [1]
 
 
 def test_a_deep_set_meets_the_reference_with_the_stars_that_many_frames_saw(seed, rng):
@@ -269,7 +269,9 @@ def test_a_deep_set_meets_the_reference_with_the_stars_that_many_frames_saw(seed
 
 def test_a_good_chip_is_not_blamed_for_the_errors_of_other_frames():
     mosaic = simulate_mosaic(5, 5, chips=2, seed=17, stars=10, references=1)
-    assert_right(mosaic, refine(mosaic, groups=mosaic.groups), mas=300)
+    result = refine(mosaic, groups=mosaic.groups)
+    assert_right(mosaic, result, mas=300)
+    assert not with_own_offset(result)
 
 
 def test_missing_errors_do_not_vanish_behind_those_of_a_rough_reference():

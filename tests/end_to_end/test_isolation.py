@@ -133,10 +133,21 @@ def test_a_run_that_is_cut_short_says_so(monkeypatch):
     mosaic = with_tables(mosaic, lambda table: table["x", "y"])
     assert refine(mosaic).converged is True
     monkeypatch.setattr(candidate, "_MOST_ROUNDS", 1)
-    result = refine(mosaic)
+    with pytest.warns(NotRefinedWarning, match="its matches never settled"):
+        result = refine(mosaic)
     assert result.converged is False
     assert "did not converge" in str(result)
-    assert set(result.frames["status"]) == {"ok: the iteration did not converge"}
+    for row, new, old in zip(result.frames, result.wcs, mosaic.wcs, strict=True):
+        assert ("the iteration did not converge" if row["refined"] else "never settled") in row[
+            "status"
+        ]
+        assert new.wcs.compare(old.wcs) != row["refined"]
+
+
+def test_a_fault_of_the_package_is_not_blamed_on_the_tables(monkeypatch):
+    monkeypatch.setattr(candidate, "rematch", lambda *_: np.ones(2) + np.ones(3))
+    with pytest.raises(ValueError, match="could not be broadcast"):
+        refine(simulate_mosaic(2, 2))
 
 
 def test_the_log_tells_each_round(caplog):
@@ -144,8 +155,8 @@ def test_the_log_tells_each_round(caplog):
         refine(simulate_mosaic(2, 2))
     assert "4 frames in 4 groups" in caplog.messages[0]
     assert "round 1" in caplog.messages[1]
-    assert "4 of 4 groups locked, 4 to the reference" in caplog.messages[1]
-    assert caplog.messages[-1].startswith("audit: 0 groups in doubt")
+    assert "4 of 4 groups connected, 4 to the reference" in caplog.messages[1]
+    assert caplog.messages[-1].startswith("verification: 0 groups unverified")
 
 
 @pytest.mark.parametrize("function", [refine_pointing, refine_images, match_sources])

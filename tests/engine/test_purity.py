@@ -10,9 +10,13 @@ import pytest
 from astropy.time import Time
 from scipy.spatial import KDTree
 
-from astro_ptgrefine.engine import driver, iteration
+from astro_ptgrefine.engine import candidate
+from astro_ptgrefine.engine.conclusion import conclude
+from astro_ptgrefine.engine.hypothesis import Hypothesis
 from astro_ptgrefine.engine.outcome import is_refined
 from astro_ptgrefine.engine.state import initial_state
+from astro_ptgrefine.engine.verify.rejections import without_rejected
+from astro_ptgrefine.engine.verify.status_codes import diagnose, status_codes
 from astro_ptgrefine.simulate import simulate_mosaic
 from tests.end_to_end.scenes import (
     nudged,
@@ -59,7 +63,7 @@ def with_hot_pixels():
     return problem_of(mosaic, fit="similarity", pointing_sigma=1 * u.arcsec)
 
 
-def with_a_rival():
+def with_a_competitor():
     rng, mosaic = np.random.default_rng(0), stack(3, 0, dither=4, references=0)
     stars = rng.uniform(30, 225, (2, 8))
     mosaic = with_things(with_tables(mosaic, lambda table: table[:0]), lambda i: stars, rng)
@@ -85,69 +89,55 @@ def with_motions():
     return problem
 
 
-SCENES = [with_a_lost_frame, with_hot_pixels, with_a_rival, with_chips_and_distortion, with_motions]
+SCENES = [
+    with_a_lost_frame,
+    with_hot_pixels,
+    with_a_competitor,
+    with_chips_and_distortion,
+    with_motions,
+]
 
 
 @cache
 def calls(scene):
-    """The arguments of each step, in a round and an audit of this scene."""
+    """Each step of a round and of the checks, with its arguments in this scene."""
     problem = scene()
-    start, plan = initial_state(problem), iteration.Plan.first(problem)
-    pairs = iteration.find_pairs(problem, start, plan.distrusted)
-    linked = iteration.add_pairs(problem, start, pairs)
-    matched, _ = iteration.rematch(problem, linked)
-    final = iteration.iterate(problem, plan)
-    found = iteration.verify(problem, final)
-    status_code = driver.status_codes(problem, final, plan)
-    diagnoses = driver.diagnose(problem, final, plan, status_code)
+    start, hypothesis = initial_state(problem), Hypothesis.first(problem.survey)
+    excluded = hypothesis.exclusions.detections
+    pairs = candidate.find_pairs(problem, start, excluded)
+    paired = candidate.add_pairs(problem, start, pairs)
+    matched, _ = candidate.rematch(problem, paired)
+    best = candidate.match_and_solve(hypothesis)
+    final, found = best.state, best.verification
+    status_code = status_codes(problem, final, hypothesis.exclusions)
     assert is_refined(status_code).any()
-    assert bool(found.rejections) == (scene is with_a_rival)
+    assert bool(found.rejections) == (scene is with_a_competitor)
+    diagnoses = diagnose(problem, final, hypothesis.exclusions, status_code)
     assert bool(diagnoses) == (scene is with_a_lost_frame)
-    anchor = None if problem.survey.settings.absolute else driver.choose_anchors(problem, final)
     return {
-        "confirm_hot_pixels": (problem, linked),
-        "find_pairs": (problem, start, plan.distrusted),
-        "add_pairs": (problem, start, pairs),
-        "rematch": (problem, linked),
-        "solve": (problem, matched),
-        "find_pairs again": (problem, final, plan.distrusted),
-        "verify": (problem, final),
-        "next_plan": (problem, final, found, plan),
-        "status_codes": (problem, final, plan),
-        "diagnose": (problem, final, plan, status_code),
-        "conclude": (problem, final, status_code, anchor, found, diagnoses),
-        "finish": (iteration.Alignment(problem, final, plan, found),),
+        candidate.confirm_hot_pixels: (problem, paired),
+        candidate.find_pairs: (problem, final, excluded),
+        candidate.add_pairs: (problem, start, pairs),
+        candidate.rematch: (problem, paired),
+        candidate.solve: (problem, matched),
+        candidate.verify: (problem, final),
+        candidate.frame_scores: (problem, final),
+        candidate.match_and_solve: (hypothesis,),
+        without_rejected: (problem, final, found, hypothesis),
+        status_codes: (problem, final, hypothesis.exclusions),
+        diagnose: (problem, final, hypothesis.exclusions, status_code),
+        conclude: (best, problem.survey.options.group),
     }
 
 
-STEPS = [
-    "confirm_hot_pixels",
-    "find_pairs",
-    "add_pairs",
-    "rematch",
-    "solve",
-    "find_pairs again",
-    "verify",
-    "next_plan",
-    "status_codes",
-    "diagnose",
-    "conclude",
-    "finish",
-]
-
-
-@pytest.mark.parametrize("step", STEPS)
+@pytest.mark.parametrize("step", range(12))
 @pytest.mark.parametrize("scene", SCENES)
 def test_a_step_changes_nothing_and_gives_the_same_twice(scene, step):
-    name = step.removesuffix(" again")
-    function, arguments = (
-        getattr(iteration, name, None) or getattr(driver, name),
-        calls(scene)[step],
-    )
+    function, arguments = list(calls(scene).items())[step]
     before = frozen(arguments)
 
     first = frozen(function(*arguments))
     second = frozen(function(*arguments))
 
-    assert frozen(arguments) == before
-    assert second == first
+    assert frozen(arguments) == before, function.__name__
+    assert second == first, function.__name__

@@ -138,6 +138,14 @@ class Placement(NamedTuple):
         return self.transform.misplacement(self.old_axes)
 
 
+def frames_to_seek(survey: Survey, found: FrameOutcome) -> Mask:
+    """Return the (frames,) of the survey that are lost, or that leave much unexplained."""
+    index, group = survey.options.index, survey.options.group
+    is_unexplained = survey.group_total(found.is_unexplained[index]) > 0
+    is_held = survey.group_total(found.status_code[index] == StatusCode.ANCHOR) > 0
+    return lost_frames(survey, found) | (is_unexplained & ~is_held)[group]
+
+
 def lost_frames(survey: Survey, found: FrameOutcome) -> Mask:
     """(frames,) of the survey: those that may belong elsewhere. ``found`` is in the user's order.
 
@@ -154,5 +162,4 @@ def lost_frames(survey: Survey, found: FrameOutcome) -> Mask:
             & ~np.isin(label, label[is_anchor])
         )
     is_lost |= found.weak_part[index] >= 0
-    is_lost |= found.is_unexplained[index] & (status_code != StatusCode.ANCHOR)
     return is_lost & ~(survey.group_total(is_anchor) > 0)[survey.options.group]

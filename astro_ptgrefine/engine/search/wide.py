@@ -28,7 +28,7 @@ from .placements import (
     Limits,
     Placement,
     Similarities,
-    lost_frames,
+    frames_to_seek,
     from_plane,
     to_plane,
 )
@@ -63,7 +63,7 @@ class PlacedFrames:
             is_refined(status_code), np.where(thin < 0, found.mosaic[index], thin), -1
         )
         self._is_placed = (
-            is_refined(status_code) & ~lost_frames(survey, found) | survey.options.is_anchor
+            is_refined(status_code) & ~frames_to_seek(survey, found) | survey.options.is_anchor
         )
         self._component = np.where(status_code == StatusCode.TIED, REFERENCE, found.mosaic[index])
         self._centre = np.where(
@@ -283,7 +283,7 @@ def place_lost_frames(
     ``bright`` has the reference stars round them.
     """
     placed = PlacedFrames(survey, found, outcomes, bright)
-    is_lost = survey.group_total(lost_frames(survey, found)) > 0
+    is_lost = survey.group_total(frames_to_seek(survey, found)) > 0
     first = np.array([frames[0] for frames in placed.members])
     # Frames that have a WCS of their own come first, so that the others are laid on them.
     order = np.lexsort((survey.options.index[first], survey.options.is_guessed[first]))

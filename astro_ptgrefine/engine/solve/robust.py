@@ -11,7 +11,6 @@ from ...core.segments import linked_sets, total
 from ...core.sphere import Array
 from ..problem import Problem
 from ..state import TIED, State
-from .uncertainty import position_variance
 from .steps import (
     normal_equations,
     residuals_of,
@@ -21,6 +20,7 @@ from .steps import (
     with_learned_noise,
     with_learned_priors,
 )
+from .uncertainty import position_variance
 
 _WRONG_CHI2 = 25.0  # five sigma, which rejects a match
 _SOFT_CHI2 = 9.0  # three sigma, where its weight starts to fall

@@ -110,14 +110,16 @@ def _count(problem: Problem, state: State) -> list[_Counts]:
 
     if survey.n_groups > 1 and not survey.settings.reference_only:
         rows = np.flatnonzero(~in_frames & ~state.is_hot_pixel)
-        row, other, _ = footprints.under(state.vectors.take(rows, 0))
+        row, other, place = footprints.under(state.vectors.take(rows, 0))
         own, group = frame[rows[row]], survey.options.group
         could_match = (group[own] != group[other]) & (
             state.component[group[own]] == state.component[group[other]]
         )
-        # A shallower frame has counterparts for only a share of the sources of a deeper one.
-        density = problem.detection_density
-        chance = np.minimum(density[other] / density[own], 1) * could_match
+        # A frame that is shallower or masked there has counterparts for only a share of them.
+        density = (per_cell(cell, ~state.is_hot_pixel) / frames.area[:, None]).ravel()
+        chance = (
+            np.minimum(density[_cell(other, place)] / density[cell[rows[row]]], 1) * could_match
+        )
         matched = per_cell(cell, in_frames)
         missed = per_cell(cell[rows], highest(row, chance, rows.size, 0.0))
         counts.append(_Counts(matched, matched + missed))

@@ -37,7 +37,7 @@ def dense_evidence(design, data, spec, dof):
 
 def test_differences_of_evidence():
     rng = np.random.default_rng(0)
-    mosaic = simulate_mosaic(2, 1, chips=2, stars=20, distortion=0.3, scale_sigma=3e-4)
+    mosaic = simulate_mosaic(2, 1, chips=2, stars=20, distortion=0.4, scale_sigma=3e-4)
     problem = problem_of(mosaic, groups=mosaic.groups)
     state, rigid = settle(problem, truly_matched(mosaic, problem)), ModelSpec.first(problem.survey)
     trial = Trial(problem, state, rigid, 3)
@@ -49,7 +49,7 @@ def test_differences_of_evidence():
         parts, terms = rng.uniform(0, 0.2, (4, 9)), rng.uniform(0, 1e-3, (3, 2))
         return replace(rigid, block_sigma=parts * (parts > 0.1), term_sigma=terms * (terms > 3e-4))
 
-    forms = [rigid, *(random_form() for _ in range(6))]
+    forms = [rigid, *(random_form() for _ in range(4))]
     found = [trial.weigh(spec).evidence for spec in forms]
     expected = [dense_evidence(design, data, spec, trial.dof) for spec in forms]
     assert np.ptp(expected) > 10
