@@ -100,6 +100,8 @@ def _iterate(problem: Problem, hypothesis: Hypothesis, effort: Effort) -> tuple[
     state = confirm_hot_pixels(problem, initial_state(problem, hypothesis.start))
     excluded, is_unsettled = hypothesis.exclusions.detections, np.zeros(state.component.size, bool)
     pairs = hypothesis.pairs or find_pairs(problem, state, excluded, effort)
+    # A new model is no reason to repeat the costly end of the search, but new exclusions are.
+    fullest = Effort.NOT_DEEP if hypothesis.spec and not excluded.any() else Effort.WHOLE
     was_whole = not pairs
     fewest_components, was_stable, earlier = state.n_loose_components, False, list[int]()
     for number in range(1, _MOST_ROUNDS + 1):
@@ -121,7 +123,7 @@ def _iterate(problem: Problem, hypothesis: Hypothesis, effort: Effort) -> tuple[
         pairs = MatchedPairs.joined()
         if (len(state.matches) or not was_whole) and (has_joined or (is_stable and not was_stable)):
             state, was_whole = confirm_hot_pixels(problem, state), is_stable
-            effort = Effort.WHOLE if is_stable else Effort.SHALLOW
+            effort = fullest if is_stable else Effort.SHALLOW
             pairs = find_pairs(problem, state, excluded, effort)
         if is_stable and not len(pairs):
             break

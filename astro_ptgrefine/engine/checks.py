@@ -48,28 +48,32 @@ class Context:
 
 def unexplained_stars(best: Candidate, context: Context) -> Iterator[Revision]:
     """Let the input WCS and a general model compete, where many frames leave much unexplained."""
-    survey, hypothesis = best.problem.survey, best.hypothesis
-    if survey.matches is not None or best.state.solution is None:
+    survey, state, hypothesis = best.problem.survey, best.state, best.hypothesis
+    if survey.matches is not None or state.solution is None:
         return
     is_unexplained = best.census.is_unexplained
     if not is_unexplained.any():
         return
     words = f"much of {_named(survey, is_unexplained)} was unexplained"
     margin = score_tolerance(best.score)
-    if context.is_first("input WCS"):
-        pairs = pairs_at_input_wcs(best.problem, best.state)
+    if not survey.options.is_guessed.any() and context.is_first("input WCS"):
+        pairs = pairs_at_input_wcs(best.problem, state)
         if len(pairs):
             reason = f"{words}, and the matches at the input WCS explain more"
             yield Revision(hypothesis.with_model(hypothesis.spec, pairs), reason, margin)
-    n_connected = best.state.is_connected[survey.options.group].sum()
+    n_connected = state.is_connected[survey.options.group].sum()
     is_common = is_unexplained.sum() >= _MANY_FRAMES * n_connected
     is_open = survey.settings.chooses_model and context.survey.settings.distortion is None
-    if is_open and is_common and not is_too_large(survey) and context.is_first("general model"):
-        general = hypothesis.with_model(
-            ModelSpec.general(hypothesis.survey, is_tied=best.state.is_tied)
-        )
-        reason = f"{words}, and a model with a scale, a skew and a distortion explains more"
-        yield Revision(general, reason, 0.0)
+    if not (is_open and is_common) or is_too_large(survey):
+        return
+    general = ModelSpec.general(hypothesis.survey, is_tied=state.is_tied)
+    reason = f"{words}, and a model with a scale, a skew and a distortion explains more"
+    # The first matches may be few, but they are surer than those that a misfit has let in since.
+    if context.is_first("general model"):
+        yield Revision(hypothesis.with_model(general), reason, 0.0)
+    elif context.specs and context.is_first("general model, from better matches"):
+        pairs = MatchedPairs.within(state.matches, mean_variance(state.noise.ellipse))
+        yield Revision(hypothesis.with_model(general, pairs, state.model), reason, margin)
 
 
 def false_matches(best: Candidate, context: Context) -> Iterator[Revision]:
@@ -125,7 +129,9 @@ def missing_terms(best: Candidate, context: Context) -> Iterator[Revision]:
     if is_plain and not fails_score_tests(problem, state):
         return
     yield from _chosen_model(best, state, context)
-    if is_plain and (trusting := with_stated_reference(problem, state)):
+    if (is_plain or best.census.is_unexplained.any()) and (
+        trusting := with_stated_reference(problem, state)
+    ):
         yield from _chosen_model(best, trusting, context)
 
 

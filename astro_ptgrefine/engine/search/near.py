@@ -53,7 +53,8 @@ def find_pairs(
                 return pairs
             if effort is Effort.SHALLOW:  # a bolder search must not come before a deeper one
                 return pairs
-            effort = max(effort, Effort.UNTIL_FOUND)
+            if effort is Effort.EARLY_EXIT:
+                effort = Effort.UNTIL_FOUND
 
     has_prior = state.priors.is_given[:, :TWIST].all(axis=1)
     is_stated = groups.wanted & (has_prior | (settings.search_radius is not None))

@@ -112,6 +112,7 @@ class Effort(IntEnum):
     """How far one search goes. The deep levels cost most, and are worth running only once."""
 
     SHALLOW = auto()  # another search is to follow
+    NOT_DEEP = auto()  # the deep levels have failed before
     EARLY_EXIT = auto()  # as UNTIL_FOUND, but it gives up early if most groups do not lock at once
     UNTIL_FOUND = auto()  # deep only if nothing else locks
     WHOLE = auto()
@@ -128,7 +129,7 @@ def search(sky: Sky, groups: Groups, effort: Effort = Effort.WHOLE) -> MatchedPa
         if level is _WHOLE_RANGE and effort is Effort.EARLY_EXIT:
             _give_up_if_mostly_lost(groups, progress)
         progress = _at_level(sky, groups, progress, level)
-    if effort is Effort.WHOLE or not (effort is Effort.SHALLOW or len(progress.pairs)):
+    if effort is Effort.WHOLE or not (effort <= Effort.NOT_DEEP or len(progress.pairs)):
         for level in _DEEP_LEVELS:
             progress = _at_level(sky, groups, progress, level)
     return progress.pairs

@@ -63,6 +63,7 @@ def choose(
     """
     first, has_lens = ModelSpec.first(survey), survey.settings.distortion is not None
     given = first.detector
+    state = _without_lone_ties(problem, state, given)
     start, best = _climb(problem, state, spec, given, keeps_lens=has_lens)
     for _ in range(0 if has_lens else _MOST_REGROUPINGS):
         state, now = state.with_model(problem, best.fit.model), best.spec
@@ -114,6 +115,21 @@ def with_unseen_places(spec: ModelSpec, problem: Problem, state: State) -> Model
     usual = np.sqrt(np.mean(sigma[is_chip & ~is_unseen, :2] ** 2, axis=0))
     sigma[is_unseen, :2] = np.maximum(sigma[is_unseen, :2], usual)
     return replace(spec, block_sigma=sigma)
+
+
+def _without_lone_ties(problem: Problem, state: State, detector: Index) -> State:
+    """Return the state without the unlisted stars of two detectors that share only one or two.
+
+    Nothing tests such a star, and if it is a chance pair, any term would be bent to fit it.
+    """
+    matches, n_labels = state.matches, detector.max() + 2
+    label = np.append(detector, n_labels - 1)[problem.source_frame[matches.source]]
+    low, high = (extreme.reduceat(label, matches.first) for extreme in (np.minimum, np.maximum))
+    _, pair, count = np.unique(low * n_labels + high, return_inverse=True, return_counts=True)
+    is_lone = (low < high) & (high < n_labels - 1) & (count[pair] < _FEW_MATCHES)
+    if is_lone.all() or not is_lone.any():
+        return state
+    return replace(state, matches=matches.keeping(~is_lone[matches.star]))
 
 
 def _highest_degree(survey: Survey, detector: Index) -> int:

@@ -59,6 +59,8 @@ class Coverage:
         self.cost: Array = BLOCK_COST * np.maximum(reach[BLOCK_ORDER].T / _USUAL_REACH, 1)
         self.cost[:, RADIAL] = BLOCK_COST if lens.degree >= BLOCK_ORDER[RADIAL] else np.inf
         self.cost[survey.options.most_degree[example, None] < BLOCK_ORDER] = np.inf
+        # Only stars that it shares with something else show where a chip lies.
+        self.cost[_n_outside_stars(problem, state, lens.owner) == 0, 0] = np.inf
         if not state.is_tied:  # only the curve of the sky would then tell the scale of the whole
             self.cost[np.bincount(lens.owner).argmax(), BLOCK_OF_TERM[SCALE]] = np.inf
 
@@ -79,6 +81,14 @@ class Coverage:
         is_wild = (highest > 1) & (on_grid > _FURTHEST_REACH**2 * (white**2).sum(axis=(1, 2)))
         self.cost[is_wild[:, None] & (highest[:, None] <= BLOCK_ORDER) & is_free_form] = np.inf
         return bool(is_wild.any())
+
+
+def _n_outside_stars(problem: Problem, state: State, detector: Index) -> Array:
+    """Return how many matches each detector has with the reference or with other detectors."""
+    matches = state.matches
+    label = np.append(detector, detector.max() + 1)[problem.source_frame[matches.source]]
+    is_shared = total(matches.star, label != label[matches.first][matches.star]) > 0
+    return total(label, is_shared[matches.star], detector.max() + 2)[:-1]
 
 
 def _moments(lens: Distortion, frame: Index, pixel: Array) -> Array:

@@ -65,11 +65,13 @@ class ModelSpec:
         sigma[:, SCALE_BLOCK] *= is_tied  # or else the fit would shrink the sky, and all misfits
         is_chip = spec.is_chip(survey.options.group)
         sigma[~is_chip, :SCALE_BLOCK] = 0
-        if not is_chip.any():
-            return replace(spec, block_sigma=sigma)
-        # The scale and skews of a camera are those of its exposure as a whole.
-        sigma[:, [SCALE_BLOCK, SKEW_BLOCK]] = 0
-        return cls(spec.detector, sigma, np.full_like(spec.term_sigma, _GENERAL_SIGMA["scale"]))
+        term_sigma = np.zeros_like(spec.term_sigma)
+        if is_chip.any():  # the scale and skews of a camera are those of its exposure as a whole
+            sigma[:, [SCALE_BLOCK, SKEW_BLOCK]] = 0
+            term_sigma[:] = _GENERAL_SIGMA["scale"], _GENERAL_SIGMA["skew"]
+        elif survey.n_groups > 1 and survey.options.is_guessed.any():  # each has a rough scale
+            term_sigma[:, 0] = _GENERAL_SIGMA["scale"]
+        return cls(spec.detector, sigma, term_sigma)
 
     def radial_only(self, *, is_tied: bool) -> Self:
         """Return the model with a radial term in place of any curved polynomial of free form."""

@@ -30,6 +30,7 @@ _CONTRAST = 0.25
 # which is worth another search, and that which the user is told of. Chance gives the first about
 # once in 30 mosaics, and the second once in 3,000.
 _WORTH_A_SEARCH, _WORTH_A_REMARK = 4.0, 9.0
+_COMMON_SHARE = 0.4  # of the frames of a detector
 # Fewer matches than this cannot show a region. They are too few if under this share of the possible.
 _FEW_MATCHES, _LOW_SHARE = 25, 0.7
 _FEWEST_MISSING = 3  # sources that have no counterpart: one or two are usual
@@ -89,6 +90,11 @@ class Census:
                 is_unexplained |= evidence > _WORTH_A_SEARCH
         is_connected = state.is_connected[group]
         is_unmatched &= is_connected[:, None]
+        # A fault that many frames of a detector show is also that of those with too few stars to.
+        detector, shows = survey.options.detector, is_unmatched.any(axis=1)
+        n_showing = total(detector, shows)
+        is_common = (n_showing > 1) & (n_showing > _COMMON_SHARE * total(detector, is_connected))
+        is_unmatched[is_common[detector] & is_connected & ~shows] = True
         return cls(is_unexplained & is_connected, is_unmatched.reshape(-1, CELLS, CELLS))
 
 
