@@ -13,13 +13,14 @@ from .sphere import Array
 Plane = NDArray[np.complex128]  # points in a plane, as x + iy
 
 _MOST_STRIPS = 1024  # on each side of a plane's origin, so that its keys keep their digits
+_LONG_LIST = 500  # points with one label: for fewer, one look-up is quicker than three
 # Large odd numbers, which spread the cells of a grid evenly over 64 bits.
 _HASH = np.array([0x1E3779B97F4A7C15, 0x42B2AE3D27D4EB4F, 0x165667B19E3779F9])
 
 
 def quick_tree(points: Array) -> KDTree:
     """A tree that is fast to build, for a single pass."""
-    return KDTree(points, leafsize=24, balanced_tree=False)
+    return KDTree(points, leafsize=24, balanced_tree=False, compact_nodes=False)
 
 
 def set_apart(vectors: Array, label: Index) -> Array:
@@ -49,20 +50,22 @@ def window_pairs(
     label_a: Index, a: Plane, label_b: Index, b: Plane, radius: Array
 ) -> tuple[Index, Index]:
     """The pairs from ``a`` and ``b`` that share a label and lie within its radius, sorted by a."""
-    # Each label's plane is cut into strips as high as its radius, and the strips laid end to end.
+    # The planes of the labels are laid end to end along one axis, and searched along that. Those of
+    # long lists are first cut into strips as high as the radius, so that few pairs are far apart.
     reach = highest(np.append(label_a, label_b), np.abs(np.append(a, b)), radius.size, 0.0)
     height = np.maximum(radius, reach / _MOST_STRIPS) * 1.001  # a margin for rounding
     za, zb = a / height[label_a], b / height[label_b]
-    span = 2 * np.ceil(max(np.abs(z.view(float)).max(initial=0) for z in (za, zb))) + 4
+    span = 2 * np.ceil((reach / height).max(initial=0)) + 4
+    is_long = np.bincount(label_b).max(initial=0) > _LONG_LIST
     key_a, key_b = (
-        (span * label + np.floor(z.imag)) * span + z.real
+        (span * label + np.floor(z.imag) * is_long) * span + z.real
         for label, z in ((label_a, za), (label_b, zb))
     )
-    order = np.argsort(key_b)
-    in_strips = (key_a[:, None] + span * np.array([-1, 0, 1])).ravel()
+    order, strips = np.argsort(key_b), np.array([-1, 0, 1] if is_long else [0])
+    in_strips = (key_a[:, None] + span * strips).ravel()
     low, high = (np.searchsorted(key_b[order], in_strips + side) for side in (-1, 1))
     strip, j = ranges(low, high - low)
-    i, j = strip // 3, order[j]
+    i, j = strip // strips.size, order[j]
     near = squared(b[j] - a[i]) < (radius**2)[label_a][i]
     return i[near], j[near]
 

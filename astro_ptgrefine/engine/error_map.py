@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..core.arrays import Index, Mask
 from ..core.sphere import Array
 from .candidate import Candidate
-from .select.unsettled import unsettled_variance
+from .select.unsettled import unsettled_terms
 from .solve.allowance import Allowance
 from .solve.distortion import frame_grid
 from .solve.uncertainty import variance_on_frames
@@ -18,7 +18,6 @@ from .verify.census import CELLS
 # A place is poor if its error is over these pixels, and this many times that of the best place.
 # The errors of a frame with stars all over it vary by less than that factor.
 _POOR_PIXELS, _POOR_FACTOR = 0.5, 3.0
-_MOST_MAPPED_FRAMES = 2000  # in a mosaic: beyond this, a map would cost more than the solution
 
 
 def worst_errors(
@@ -42,17 +41,25 @@ def worst_errors(
     """
     problem, hypothesis = best.problem, best.hypothesis
     frames, is_unmatched = problem.survey.frames, best.census.is_unmatched
-    # The points are the corners of the cells of the census, or else only those of the frame.
-    n_cells = CELLS if len(frames) <= _MOST_MAPPED_FRAMES else 1
-    pixel = frame_grid(frames, n_cells + 1)
-    variance = variance_on_frames(state, anchor, allowance, pixel)
-    variance += unsettled_variance(hypothesis.survey, problem, state, hypothesis.spec, pixel)
-    variance = variance.reshape(-1, n_cells + 1, n_cells + 1)
-    least_poor = np.maximum(
-        (_POOR_PIXELS * frames.pixel_scale) ** 2, _POOR_FACTOR**2 * variance.min(axis=(1, 2))
-    )
-    of_cell = sliding_window_view(variance, (2, 2), axis=(1, 2)).max(axis=(3, 4))
-    is_poor = is_unmatched | (of_cell > least_poor[:, None, None]) & (n_cells == CELLS)
+    unsettled = unsettled_terms(hypothesis.survey, problem, state, hypothesis.spec)
+
+    def variance_on_grid(side: int) -> Array:
+        """Return the (frames, side, side) variances, by y and x."""
+        rows = []
+        for pixel in np.split(frame_grid(frames, side), side, axis=1):
+            of_solution = variance_on_frames(state, anchor, allowance, pixel)
+            rows.append(of_solution + (unsettled.variance(pixel) if unsettled else 0))
+        return np.stack(rows, axis=1) * moves[:, None, None]
+
+    # An error that is linear in the place is largest at a corner, so most mosaics need no map.
+    is_linear = not (state.model.corrections or unsettled)
+    variance = variance_on_grid(2 if is_linear else CELLS + 1)
+    least_poor, is_poor = (_POOR_PIXELS * frames.pixel_scale) ** 2, is_unmatched
+    if (variance.max(axis=(1, 2)) > least_poor).any():
+        variance = variance_on_grid(CELLS + 1) if is_linear else variance
+        least_poor = np.maximum(least_poor, _POOR_FACTOR**2 * variance.min(axis=(1, 2)))
+        of_cell = sliding_window_view(variance, (2, 2), axis=(1, 2)).max(axis=(3, 4))
+        is_poor = is_poor | (of_cell > least_poor[:, None, None])
 
     # Where stars fail to match, the error may be anything. It is taken as the distance between
     # sources, beyond which a counterpart could not be told from a neighbour.

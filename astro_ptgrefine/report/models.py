@@ -34,7 +34,7 @@ def model_names(found: FrameOutcome) -> list[str]:
     names = []
     for n_terms, parts in zip(found.n_fitted[first], found.parts[first], strict=True):
         degree = BLOCK_ORDER[parts].max(initial=0)
-        is_radial = bool(parts[RADIAL] and parts[BLOCK_ORDER > 2].sum() == 1)
+        is_radial = bool(parts[RADIAL] and parts[BLOCK_ORDER > 1].sum() == 1)
         words = {
             FIT_NAMES.get(n_terms, ""): True,
             "shared scale": parts[SCALE_BLOCK] and n_terms < TERMS["similarity"],

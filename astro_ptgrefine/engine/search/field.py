@@ -1,14 +1,14 @@
 """The stars known so far, laid out so that a trial can look up those in its box."""
 
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from ...core.arrays import Index, Mask, Rows
 from ...core.pairs import ball_members, close_pairs, grid_cells, quick_tree, set_apart
-from ...core.segments import where_highest
+from ...core.segments import ranges, where_highest
 from ...core.sphere import Array
 from ..problem import Problem
 from ..solve.steps import residuals_of
@@ -19,6 +19,7 @@ from .voting import StarList
 # Sources from different frames of one set that are this close are copies of one star, as where the
 # frames of a group overlap. Copies would pass for a dense clump, in which no match means anything.
 _COPY_PIXELS = 2.0
+_FEW_STARS = 200  # in a component: so few are quicker to test one by one than to look up
 _CELLS_ACROSS = 16  # that distance, so that no cell holds two resolved sources
 
 
@@ -35,20 +36,28 @@ class Stars(Rows):
 class Field:
     stars: Stars  # first those that other lists most likely have too
     is_ranked: bool  # whether that order means anything
-    tree: KDTree
 
-    @classmethod
-    def of(cls, stars: Stars, *, is_ranked: bool) -> Self:
-        return cls(stars, is_ranked, quick_tree(set_apart(stars.vector, stars.star_component)))
+    @cached_property
+    def _tree(self) -> KDTree:
+        return quick_tree(set_apart(self.stars.vector, self.stars.star_component))
+
+    def _near(self, boxes: Boxes, component: Index) -> tuple[Index, Index]:
+        """Return sorted pairs of a box and a star of its component, with all that lie in the box."""
+        size = np.bincount(self.stars.star_component, minlength=component.max(initial=0) + 1)
+        count = size[component] * (component >= 0)
+        if count.max(initial=0) > _FEW_STARS:
+            return ball_members(self._tree, set_apart(boxes.centre, component), boxes.chord)
+        box, place = ranges((np.cumsum(size) - size)[component], count)
+        return box, np.argsort(self.stars.star_component, kind="stable")[place]
 
     def count(self, boxes: Boxes, star_component: Index) -> Index:
         """An upper limit on the stars of a set in each box."""
         centre = set_apart(boxes.centre, star_component)
-        return self.tree.query_ball_point(centre, boxes.chord, return_length=True)
+        return self._tree.query_ball_point(centre, boxes.chord, return_length=True)
 
     def inside(self, boxes: Boxes, star_component: Index, years: Array | None = None) -> StarList:
         """The stars of a set that lie in each box, after ``years`` of motion."""
-        box, row = ball_members(self.tree, set_apart(boxes.centre, star_component), boxes.chord)
+        box, row = self._near(boxes, star_component)
         vector = self.stars.vector.take(row, 0)
         if years is not None and years.any():
             vector += self.stars.motion.take(row, 0) * years[box, None]
@@ -90,7 +99,7 @@ def frame_field(problem: Problem, state: State, usable: Mask) -> Field:
         rows = rows[keep[rows]]
     still = np.zeros((rows.size, 3))
     stars = Stars(rows, vector.take(rows, 0), still, variance[rows], star_component[rows])
-    return Field.of(stars, is_ranked=is_ranked)
+    return Field(stars, is_ranked)
 
 
 def reference_field(problem: Problem, state: State) -> Field:
@@ -99,7 +108,7 @@ def reference_field(problem: Problem, state: State) -> Field:
     source = problem.n_detections + rows
     variance, tied = state.matching_variance(problem)[source], np.full(rows.size, TIED)
     stars = Stars(source, motions.reference.vector[rows], motions.motion[rows], variance, tied)
-    return Field.of(stars, is_ranked=is_ranked)
+    return Field(stars, is_ranked)
 
 
 def is_first_copy(points: Array, frame: Index, apart: Array) -> Mask:

@@ -108,8 +108,13 @@ def scaled_inverse(matrices: Array) -> Array:
 class Trial:
     """The normal equations of the fullest model, for one way of sharing polynomials."""
 
-    def __init__(self, problem: Problem, state: State, spec: ModelSpec, degree: int) -> None:
-        """They are set up about the solution under ``form``, with polynomials of this degree."""
+    def __init__(
+        self, problem: Problem, state: State, spec: ModelSpec, degree: int, *, steps: int = 2
+    ) -> None:
+        """Set them up with polynomials of this degree, about the solution under ``spec``.
+
+        One of the ``steps`` is enough if the state already has that solution.
+        """
         survey, old = problem.survey, state.model
         self.lens = lens = Distortion.at_zero(
             survey.frames, spec.detector, degree, spec.block_sigma
@@ -123,7 +128,8 @@ class Trial:
         fullest = Model(old.frames, replace(old.pointing, values=terms), (lens, *others))
         self._other_sigmas = [np.maximum(b.sigma, LEFT_OUT) for b in fullest.corrections[1:]]
         self._linearise(problem, state, fullest.starting_from(old))
-        self._linearise(problem, state, self.weigh(spec).model)
+        for _ in range(steps - 1):
+            self._linearise(problem, state, self.weigh(spec).model)
 
     def _linearise(self, problem: Problem, state: State, model: Model) -> None:
         residuals = residuals_of(problem, state.with_model(problem, model), state.matches)

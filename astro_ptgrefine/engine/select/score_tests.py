@@ -48,22 +48,22 @@ def fails_score_tests(problem: Problem, state: State) -> bool:
     turn, pull = (np.where(is_mirrored, z.conj(), z) for z in (turn, pull))
     pull *= turn.conj()
 
-    detector = survey.options.detector[frame]
-    pair, pair_star, pair_detector = _pairs(star, detector)
+    of_frame = survey.options.detector
+    pair, pair_star, pair_detector = _pairs(star, of_frame[frame])
     place = (survey.detections.pixel[source] - frames.bounds.mean(axis=1)[frame]) / frames.size[
         frame
     ]
-    free_weight = weight * residuals.freedom[rows]
+    free_weight, turned_weight = weight * residuals.freedom[rows], weight * turn
     scatter = max(residuals.chi2.sum() / (2 * residuals.freedom.sum()), 1.0)
     for fields, axes in _patterns(2 * as_plane(place)):
         by_frame, by_detector = [], []
         for field in fields:
-            score, size2 = field.conj() * pull, squared(field)
-            by_frame.append(_chi2(total(frame, score), total(frame, free_weight * size2), axes))
-            absorbed = squared(total(pair, weight * field * turn)) / star_weight[pair_star]
-            whole = total(detector, weight * size2)
-            variance = np.maximum(whole - total(pair_detector, absorbed), 1e-9 * whole)
-            by_detector.append(_chi2(total(detector, score), variance, axes))
+            score, size2 = total(frame, field.conj() * pull, len(frames)), squared(field)
+            by_frame.append(_chi2(score, total(frame, free_weight * size2, len(frames)), axes))
+            absorbed = squared(total(pair, turned_weight * field)) / star_weight[pair_star]
+            whole = total(of_frame, total(frame, weight * size2, len(frames)))
+            variance = np.maximum(whole - total(pair_detector, absorbed, whole.size), 1e-9 * whole)
+            by_detector.append(_chi2(total(of_frame, score), variance, axes))
         dof = len(fields) * len(axes)
         if any(_stands_out(np.sum(c, axis=0) / scatter, dof) for c in (by_frame, by_detector)):
             return True

@@ -11,13 +11,16 @@ and its second moment ``C + m m.T`` counts by its posterior probability. That is
 of the frame along with the change that c would bring to all the fitted terms.
 """
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from ...core.arrays import Index, Mask
-from ...core.segments import total
+from ...core.segments import scrambled, total
 from ...core.sphere import Array, dot, east_north
 from ...core.survey import BLOCK_ORDER, DISTORTION_BLOCKS, Survey
 from ..problem import Problem
+from ..solve.model import Model
 from ..solve.uncertainty import points_on_frames
 from ..state import TIED, State
 from .evidence import Fit, Trial, scaled_inverse
@@ -37,40 +40,65 @@ _SIGMAS = np.geomspace(2e-5, 0.02, 10)  # of the half-width: from unseen to a ca
 # With this many reference stars, spread as over this share of each detector, the terms that were
 # left out are known as well as the rest, and add next to nothing.
 _AMPLE_STARS, _AMPLE_SPREAD = 100, 0.8
+# More matches between frames than these would take long, and add little that the first do not tell.
+_AFFORDABLE_MATCHES, _MATCHES_PER_GROUP = 5000, 10
 
 
-def unsettled_variance(
-    survey: Survey, problem: Problem, state: State, spec: ModelSpec | None, pixel: Array
-) -> Array:
-    """Return the (frames, n) variance over both axes, at (frames, n, 2) pixels.
+@dataclass(frozen=True)
+class UnsettledTerms:
+    """The k coefficients c of each detector that were left out, and what they would move."""
 
-    ``survey`` is the user's, and ``spec`` the model of the ``problem`` and its ``state``. It is zero
-    if the user set the model. So it is without a reference, as a distortion that all frames share
-    then parts none of them from another.
+    model: Model  # the fullest
+    moment: Array  # (detectors, k, k): the posterior mean of c c.T
+    of_terms: Array  # (frames, terms, k): how each frame's pointing would follow c
+    of_coefficients: Array  # (detectors, k, k): how all the detector's coefficients would
+    is_tied: Mask  # (frames,)
+
+    def variance(self, pixel: Array) -> Array:
+        """Return the (frames, n) variance over both axes, at (frames, n, 2) pixels."""
+        points = points_on_frames(self.model, pixel)
+        axes, detector = east_north(points.vector), self.model.blocks[1].owner
+        on_terms, on_coefficients = (
+            block.design(self.model, points, *axes).reshape(len(pixel), -1, block.values.shape[1])
+            for block in self.model.blocks[:2]
+        )
+        response = on_terms @ self.of_terms + on_coefficients @ self.of_coefficients[detector]
+        variance = dot(response @ self.moment[detector], response).reshape(pixel.shape).sum(axis=2)
+        return np.maximum(variance, 0) * self.is_tied[:, None]
+
+
+def unsettled_terms(
+    survey: Survey, problem: Problem, state: State, spec: ModelSpec | None
+) -> UnsettledTerms | None:
+    """Return the terms that the ``spec`` of a solution leaves out, or None if they do not matter.
+
+    ``survey`` is the user's. They do not if the user set the model. Nor do they without a
+    reference, as a distortion that all frames share then parts none of them from another.
     """
     settings, spec = survey.settings, spec or ModelSpec.first(survey)
     is_open = settings.chooses_model and settings.distortion is None and not is_too_large(survey)
     if not (is_open and state.is_tied) or _has_ample_stars(problem, state, spec.detector):
-        return np.zeros(pixel.shape[:2])
-    trial = Trial(problem, state, spec, max(spec.degree, _DEGREE))
-    fit, lens = trial.weigh(spec), trial.lens
-    is_left_out = lens.sigma == 0
+        return None
+    trial = Trial(problem, _thinned(problem, state), spec, max(spec.degree, _DEGREE), steps=1)
+    fit, is_left_out = trial.weigh(spec), trial.lens.sigma == 0
     moment = _second_moment(fit, is_left_out, spec.is_chip(survey.options.group))
 
-    # How all the unknowns of a frame follow the coefficients that are left out: C[:, c] inv(C[c, c]).
+    # With the covariance C, any unknown x follows c by C[x, c] inv(C[c, c]).
     with_group, of_lens = fit.covariances
     both = is_left_out[:, :, None] & is_left_out[:, None]
     inverse = scaled_inverse(np.where(both, of_lens, np.eye(both.shape[1]))) * both
-    model, points = fit.model, points_on_frames(fit.model, pixel)
-    axes = east_north(points.vector)
-    on_terms, on_lens = (
-        block.design(model, points, *axes).reshape(len(pixel), -1, block.values.shape[1])
-        for block in model.blocks[:2]
-    )
-    response = (on_terms @ with_group + on_lens @ of_lens[lens.owner]) @ inverse[lens.owner]
-    variance = dot(response @ moment[lens.owner], response).reshape(pixel.shape).sum(axis=2)
     is_tied = (state.component == TIED)[survey.options.group]
-    return np.maximum(variance, 0) * is_tied[:, None]
+    of_terms = with_group @ inverse[spec.detector]
+    return UnsettledTerms(fit.model, moment, of_terms, of_lens @ inverse, is_tied)
+
+
+def _thinned(problem: Problem, state: State) -> State:
+    """Return the state with all the stars of the reference, and only so many others as are cheap."""
+    matches = state.matches
+    is_listed = matches.source[matches.last] >= problem.n_detections
+    share = max(_AFFORDABLE_MATCHES, _MATCHES_PER_GROUP * problem.survey.n_groups) / len(matches)
+    is_kept = is_listed | (scrambled(matches.n_stars) < share)
+    return replace(state, matches=matches.keeping(is_kept[matches.star]))
 
 
 def _second_moment(fit: Fit, is_left_out: Mask, is_chip: Mask) -> Array:

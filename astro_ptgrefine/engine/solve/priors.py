@@ -25,6 +25,7 @@ _POOLS = (slice(0, TWIST), slice(TWIST, SCALE), slice(SCALE, SCALE + 1), slice(S
 # width of that tail over the core's, squared. The spread is also fitted with next to no tail.
 _TAIL_SHARE, _LEAST_TAIL_SHARE, _TAIL_VARIANCE = 0.02, 0.0005, 16
 _WIDEST_SIGMAS = 5  # no prior is wider than this many search ranges
+_SHOWN_CHI2 = 9  # three sigma, beyond which a cavity shows that the spread is not small
 _OUTSIDE_CHI2 = 4  # two sigma, within which a term leaves the tail again
 _CONFLICT_CHI2 = 16  # four sigma, at which a group's matches overrule its prior
 # Given priors are all widened if the chance that they are within this factor is under this.
@@ -132,7 +133,11 @@ def learn_priors(
     first = 0 if is_tied or priors.held.any() else TWIST
     mean, information = _shared_offset(priors.shared_mean, terms, weight * free, response, first)
     cavity = cavity_about(mean)
-    new = replace(priors, spread=_spread(priors, cavity, cavity_variance, free))
+    # Frames that see only each other hide their cavities under a wide prior. So a spread that they
+    # have shown stays possible, or it would come and go for ever.
+    shown = np.sqrt(np.maximum(cavity**2 - _SHOWN_CHI2 * cavity_variance, 0) * free).max(axis=0)
+    new = replace(priors, usual=np.maximum(priors.usual, shown))
+    new = replace(new, spread=_spread(new, cavity, cavity_variance, free))
     whole = free.all(axis=1)
     least_variance = 1 / (np.einsum("gii->gi", solution.own_information) + 1e-30)
     new = _allowing_for_refit(new, cavity[whole], least_variance[whole])
@@ -253,7 +258,7 @@ def spread_posterior(cavity: Array, variance: Array, usual: float) -> tuple[Arra
     """
     every = -(-cavity.size // _MOST_SAMPLES) | 1  # odd, so that both terms of a pool are drawn
     cavity, variance = cavity[::every], variance[::every]
-    high = max(usual, 2 * np.sqrt(np.maximum(cavity**2 - 9 * variance, 0)).max())
+    high = max(usual, 2 * np.sqrt(np.maximum(cavity**2 - _SHOWN_CHI2 * variance, 0)).max())
     low = 1e-6 * high
     for _ in range(2):  # a coarse grid, then a fine one round its peak
         sigma = np.geomspace(low, high, _GRID_POINTS)
