@@ -117,7 +117,7 @@ def _measured(best: Candidate, state: State, status_code: Index, anchor: Index |
         converged=np.where(refined, state.converged, converged),
         score=best.frame_scores * refined,
         is_unexplained=best.census.is_unexplained & refined,
-        max_variance=max_variance,
+        max_variance=np.maximum(max_variance, variance[:, 0] + variance[:, 1]),
         good_part=good_part,
         has_unmatched_part=best.census.is_unmatched.any(axis=(1, 2)) & refined & ~is_held,
         group_offset=np.sqrt(displacement_variance(problem, state)) * refined,

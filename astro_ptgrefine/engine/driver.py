@@ -60,7 +60,9 @@ def best_candidate(
     best = match_and_solve(Hypothesis.first(survey), may_exit_early=may_exit_early)
     history, revisions = list[str](), _revisions(best, context)
     for _ in range(MAX_REVISIONS):
-        if (revision := next(revisions, None)) is None:
+        with _strict_arithmetic():
+            revision = next(revisions, None)
+        if revision is None:
             break
         log.debug("trying whether %s", revision.reason)
         if revision.least_gain == REQUIRED:
@@ -75,6 +77,11 @@ def best_candidate(
     return best, tuple(history)
 
 
+def _strict_arithmetic() -> np.errstate:
+    """Return a context in which a trial model that runs wild fails, where it would only warn."""
+    return np.errstate(over="raise", divide="raise", invalid="raise")
+
+
 def _revisions(best: Candidate, context: Context) -> Iterator[Revision]:
     """Yield what the checks propose, in their order. A later check runs only if it is reached."""
     for check in CHECKS:
@@ -87,7 +94,8 @@ def _revisions(best: Candidate, context: Context) -> Iterator[Revision]:
 def _if_better(revision: Revision, best: Candidate) -> Candidate | None:
     """Return the solution under a revision, if it can be solved and gains enough on the best."""
     try:
-        candidate = match_and_solve(revision.hypothesis)
+        with _strict_arithmetic():
+            candidate = match_and_solve(revision.hypothesis)
     except NUMERICAL_FAILURES:
         log.debug("that cannot be solved", exc_info=True)
         return None

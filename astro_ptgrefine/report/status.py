@@ -65,8 +65,10 @@ class StatusContext(NamedTuple):
     pixel_height: Array  # by the input WCS
 
 
-def statuses(frames: FrameOutcome, context: StatusContext, settings: Settings) -> list[str]:
-    """``frames`` are in input order."""
+def statuses(
+    frames: FrameOutcome, twist: Array, context: StatusContext, settings: Settings
+) -> list[str]:
+    """Return the status of each frame, in input order. ``twist`` is that from its input WCS."""
     words = ["ok"] * len(frames)
     for i in np.flatnonzero(~is_refined(frames.status_code)).tolist():
         status_code, found = (
@@ -96,9 +98,8 @@ def statuses(frames: FrameOutcome, context: StatusContext, settings: Settings) -
     }
     for i, placement in context.placements.items():
         if is_refined(frames.status_code[i]) and placement.is_allowed:
-            wrong[i] = _faults(
-                placement.misplacement, placement.usual_radius / 2, DEFAULT_TWIST_RANGE / 2
-            )
+            fault = placement.misplacement._replace(turn=abs(twist[i]))
+            wrong[i] = _faults(fault, placement.usual_radius / 2, DEFAULT_TWIST_RANGE / 2)
     for i, faults in wrong.items():
         if faults and not context.is_guessed[i]:
             remark = f"its WCS had to be {' and '.join(faults.values())}"

@@ -74,7 +74,7 @@ def frame_table(
     shift = (dot(step, axis) for axis in east_north(before.centre))
     columns = [
         refined,
-        statuses(found, context, settings),
+        statuses(found, twist, context, settings),
         np.where(
             refined, np.where(found.status_code == StatusCode.TIED, "reference", "frames"), ""
         ),

@@ -90,9 +90,8 @@ def pairs_at_input_wcs(problem: Problem, state: State) -> MatchedPairs:
 def sky_of(problem: Problem, state: State, usable: Mask) -> Sky:
     boxes = Boxes.around(problem.survey.frames, problem.survey.options.group)
     fields = frame_field(problem, state, usable), reference_field(problem, state)
-    return Sky(
-        problem, state.vectors, *fields, boxes.rotated(state.model.pointing.rotation), Trust.NONE
-    )
+    boxes = boxes.rotated(state.model.pointing.rotation)
+    return Sky(problem, state.vectors, *fields, boxes, np.bincount(state.component), Trust.NONE)
 
 
 def sky_for_stated_range(problem: Problem, state: State, usable: Mask) -> Sky:

@@ -58,6 +58,7 @@ class Sky:
     frames: Field
     reference: Field
     group_boxes: Boxes
+    component_size: Index  # (components,): in groups
     trust: Trust
 
 
@@ -100,6 +101,7 @@ def _select(sky: Sky, trials: Trials, depth: int) -> tuple[StarList, StarList, A
     """The brightest of each side where the two overlap, and their (trials, 2) densities."""
     n_trials, boxes, wide = len(trials), trials.boxes, trials.boxes.grown(trials.margin)
     is_tied = trials.target_component == TIED
+    is_established = is_tied | (sky.component_size[trials.target_component] > 1)
     probes = sky.frames.inside(boxes, trials.probe_component)
     n_in_box = probes.sizes(n_trials)
     no_component = np.full(n_trials, -1)
@@ -107,7 +109,7 @@ def _select(sky: Sky, trials: Trials, depth: int) -> tuple[StarList, StarList, A
         wide,
         no_component if sky.problem.survey.settings.reference_only else trials.target_component,
     )
-    probes, seen = _trusted(sky, _near_target_group(sky, trials, probes), seen, is_tied)
+    probes, seen = _trusted(sky, _near_target_group(sky, trials, probes), seen, is_established)
     listed = sky.reference.inside(wide, trials.target_component, trials.years)
 
     n_probes, n_targets = probes.sizes(n_trials), seen.sizes(n_trials) + listed.sizes(n_trials)
@@ -141,7 +143,7 @@ def _near_target_group(sky: Sky, trials: Trials, probes: StarList) -> StarList:
 
 
 def _trusted(
-    sky: Sky, probes: StarList, seen: StarList, is_tied: Mask
+    sky: Sky, probes: StarList, seen: StarList, is_established: Mask
 ) -> tuple[StarList, StarList]:
     """Two lists of detections, without the suspects that are not yet trusted."""
     pattern, pixel = sky.problem.hot_pixel_candidates, as_plane(sky.problem.survey.detections.pixel)
@@ -152,11 +154,12 @@ def _trusted(
         pattern.is_candidate[seen.source],
     )
     if sky.trust is Trust.NONE:
-        # A hot pixel needs another to match, so the probes' candidates need only go last.
+        # Candidates cannot fake a match to stars that are established, so there they only go last.
         order = np.lexsort((candidate_probe, probes.trial))
+        order = order[(~candidate_probe | is_established[probes.trial])[order]]
         return probes.take(order), seen.take(~candidate_target)
     # A star that may not match its twin must not match its twin's ghost instead.
-    widest = np.full(is_tied.size, np.sqrt(2 * pattern.reach2.max()))
+    widest = np.full(is_established.size, np.sqrt(2 * pattern.reach2.max()))
     i, j = window_pairs(probes.trial, pixel[probes.source], seen.trial, pixel[seen.source], widest)
     same_pixel = _on_same_pixel(sky, probes.source[i], seen.source[j])
     is_repeated = (

@@ -25,6 +25,8 @@ from .distortion import frame_grid
 from .model import Model
 
 _GRID_POINTS = 9  # along each side of a detector, where its distortion is checked
+# Local covariances take the stars and the other blocks as exact. In fact they add as much each.
+_INEXACT_NEIGHBOURS = 3
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,8 @@ def variance_on_frames(
 ) -> Array:
     """Return the (frames, n) variance of the solution at (frames, n, 2) pixels, over both axes.
 
-    ``anchor`` is as for `frame_covariance`.
+    ``anchor`` is as for `frame_covariance`. Without a reference, a distortion can bend a whole
+    mosaic and part none of its frames. The variance is then that against the frames nearby.
     """
     model, n_frames = state.model, len(pixel)
     points = points_on_frames(model, pixel)
@@ -102,12 +105,25 @@ def variance_on_frames(
         return by_frame(model.pointing.slopes(group[points.frame], points.vector, *axes))
 
     slopes = [by_frame(block.design(model, points, *axes)) for block in model.corrections]
-    blocks = _propagate(state, anchor, allowance, on_pointing, slopes)[0]
+    if model.corrections and not state.is_tied:
+        blocks = _against_neighbours(state, [on_pointing(model.pointing.owner), *slopes])
+    else:
+        blocks = _propagate(state, anchor, allowance, on_pointing, slopes)[0]
     variance = np.einsum("fii->fi", blocks).reshape(pixel.shape).sum(axis=2)
     from_middle = pixel - model.frames.bounds.mean(axis=1)[:, None]
     lever2 = dot(from_middle, from_middle) * model.frames.pixel_scale[:, None] ** 2
     east, north, twist = allowance.own.T[:, :, None]
     return np.maximum(variance, 0) + east + north + twist * lever2
+
+
+def _against_neighbours(state: State, slopes: list[Array]) -> Array:
+    """Return the local (frames, m, m) covariances, from (frames, m, size) slopes by each block."""
+    assert state.solution
+    local = [state.solution.local_covariance]
+    local += [errors.local_covariance for errors in state.solution.corrections]
+    each = zip(state.model.blocks, slopes, local, strict=True)
+    summed = np.sum([slope @ own[block.owner] @ slope.mT for block, slope, own in each], axis=0)
+    return _INEXACT_NEIGHBOURS * summed
 
 
 def points_on_frames(model: Model, pixel: Array) -> Points:

@@ -16,12 +16,15 @@ from ...core.ellipses import mean_variance
 from ...core.pairs import quick_tree
 from ...core.segments import highest, total
 from ...core.sphere import Array, dot
+from ..match.gates import NARROWEST_GATE
 from ..problem import Problem
 from ..solve.noise import initial_noise
 from ..state import TIED, State
 
 CELLS = 4  # along each side of a frame
 _NEAREST_FRAMES = 3  # that are asked whether a source lies on them, besides its own
+_NEAREST_SOURCES = 4  # that are asked whether they could be a source's counterpart, with itself
+_USUAL_QUANTILE = 0.99  # of the variances, so that a few huge errors do not widen every look-up
 _MARGIN = 0.98  # of a frame's half-side: sources at the very edge are seldom measured
 # A region is unmatched if its share of matches is under this part of that of the rest. Nebulae,
 # vignetting and shallower neighbours often halve the share, so less would give false alarms.
@@ -75,31 +78,56 @@ class Census:
     def of(cls, problem: Problem, state: State) -> Self:
         """Return the census of the matches of a state."""
         survey, group = problem.survey, problem.survey.options.group
-        is_unexplained, is_unmatched = (
-            np.zeros(group.size, bool),
-            np.zeros((group.size, CELLS**2), bool),
-        )
-        if state.solution is not None and survey.matches is None:
-            is_unexplained = _have_misfit(problem, state)
-            for counts in _count(problem, state):
-                evidence, region = _worst_regions(counts)
-                is_unmatched |= region & (evidence > _WORTH_A_REMARK)[:, None]
-                is_unexplained |= (evidence > _WORTH_A_SEARCH) | _have_few_matches(counts, group)
-                evidence = _against_other_chips(counts, group)
-                is_unmatched[evidence > _WORTH_A_REMARK] = True
-                is_unexplained |= evidence > _WORTH_A_SEARCH
         is_connected = state.is_connected[group]
+        if state.solution is None or survey.matches is not None:
+            return cls(np.zeros(group.size, bool), np.zeros((group.size, CELLS, CELLS), bool))
+        is_missed = ~np.append(state.is_hot_pixel, np.zeros(len(survey.reference), bool))
+        is_unexplained, is_unmatched = _judge(_count(problem, state, is_missed), group)
+        if is_unexplained.any():  # it takes time to tell which were left out only as ambiguous
+            is_missed &= ~_have_neighbours(problem, state)
+            is_unexplained, is_unmatched = _judge(_count(problem, state, is_missed), group)
+        is_unexplained |= _have_misfit(problem, state)
         is_unmatched &= is_connected[:, None]
         # A fault that many frames of a detector show is also that of those with too few stars to.
-        detector, shows = survey.options.detector, is_unmatched.any(axis=1)
+        detector, shows = survey.options.detector, is_unmatched.sum(axis=1) > 0
         n_showing = total(detector, shows)
         is_common = (n_showing > 1) & (n_showing > _COMMON_SHARE * total(detector, is_connected))
         is_unmatched[is_common[detector] & is_connected & ~shows] = True
         return cls(is_unexplained & is_connected, is_unmatched.reshape(-1, CELLS, CELLS))
 
 
-def _count(problem: Problem, state: State) -> list[_Counts]:
-    """Return the counts against the other frames, and against the reference if any is tied to it."""
+def _judge(every: list[_Counts], group: Index) -> tuple[Mask, Mask]:
+    """Return the (frames,) that are unexplained, and the (frames, cells) that are unmatched."""
+    is_unexplained = np.zeros(group.size, bool)
+    is_unmatched = np.zeros((group.size, CELLS**2), bool)
+    for counts in every:
+        of_region, region = _worst_regions(counts)
+        of_chip = _against_other_chips(counts, group)
+        is_unmatched |= region & (of_region > _WORTH_A_REMARK)[:, None]
+        is_unmatched[of_chip > _WORTH_A_REMARK] = True
+        is_unexplained |= np.maximum(of_region, of_chip) > _WORTH_A_SEARCH
+        is_unexplained |= _have_few_matches(counts, group)
+    return is_unexplained, is_unmatched
+
+
+def _have_neighbours(problem: Problem, state: State) -> Mask:
+    """Return the unmatched (sources,) that have a source of another list within their errors."""
+    rows, frame = np.flatnonzero(~state.is_matched), problem.source_frame
+    variance, found = state.matching_variance(problem), np.zeros(frame.size, bool)
+    reach = np.sqrt(2 * NARROWEST_GATE * np.quantile(variance, _USUAL_QUANTILE))
+    tree = quick_tree(state.vectors)
+    distance, other = tree.query(state.vectors[rows], _NEAREST_SOURCES, distance_upper_bound=reach)
+    other = np.minimum(other, frame.size - 1)  # the tree's mark for none
+    is_near = distance**2 < NARROWEST_GATE * (variance[rows, None] + variance[other])
+    found[rows] = (is_near & (frame[other] != frame[rows, None])).any(axis=1)
+    return found
+
+
+def _count(problem: Problem, state: State, is_missed: Mask) -> list[_Counts]:
+    """Return the counts against the other frames, and against the reference if any frame is tied.
+
+    Of the unmatched sources, only those that the (sources,) ``is_missed`` marks are counted.
+    """
     survey, matches, n = problem.survey, state.matches, problem.n_detections
     frames, frame = survey.frames, survey.detections.frame
     place = (survey.detections.pixel - frames.bounds[frame, 0]) / frames.size[frame]
@@ -115,7 +143,7 @@ def _count(problem: Problem, state: State) -> list[_Counts]:
     footprints, counts = _Footprints(problem, state), []
 
     if survey.n_groups > 1 and not survey.settings.reference_only:
-        rows = np.flatnonzero(~in_frames & ~state.is_hot_pixel)
+        rows = np.flatnonzero(~in_frames & is_missed[:n])
         row, other, place = footprints.under(state.vectors.take(rows, 0))
         own, group = frame[rows[row]], survey.options.group
         could_match = (group[own] != group[other]) & (
@@ -130,7 +158,7 @@ def _count(problem: Problem, state: State) -> list[_Counts]:
         missed = per_cell(cell[rows], highest(row, chance, rows.size, 0.0))
         counts.append(_Counts(matched, matched + missed))
     if state.is_tied:
-        entries = n + np.flatnonzero(~state.is_matched[n:])
+        entries = n + np.flatnonzero(~state.is_matched[n:] & is_missed[n:])
         _, under, place = footprints.under(state.vectors[entries])
         is_tied = (state.component == TIED)[survey.options.group]
         matched = per_cell(cell, in_reference)

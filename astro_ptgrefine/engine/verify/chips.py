@@ -19,7 +19,7 @@ _VAGUEST_LEADER = 3  # times the variance of the group's best chip
 
 
 def to_try_alone(problem: Problem, state: State) -> Mask:
-    """Return the (frames,) chips of the groups in which any chip is displaced or matches little."""
+    """Return the (frames,) chips to solve alone: none unless one is displaced or matches little."""
     survey, group = problem.survey, problem.survey.options.group
     if state.solution is None or not survey.settings.robust or survey.n_groups == group.size:
         return np.zeros(group.size, bool)
@@ -29,8 +29,12 @@ def to_try_alone(problem: Problem, state: State) -> Mask:
         possible = np.maximum(np.minimum(possible, survey.counts), found)
         best_share = highest(group, found / (possible + 1), survey.n_groups)[group]
         is_odd |= finds_too_few(found, possible, best_share)
-    is_doubtful = (survey.group_total(is_odd) > 0) & (np.bincount(group) > 1)
-    return (is_doubtful & state.solution.active)[group]
+    may_part = (np.bincount(group) > 1) & state.solution.active
+    is_doubtful = may_part & (survey.group_total(is_odd) > 0)
+    # A distortion takes up a chip's usual place. Without one, any group may hide a misplaced chip.
+    if is_doubtful.any() and not state.model.distortion:
+        return may_part[group]
+    return is_doubtful[group]
 
 
 def is_systematic(group: Index, disagrees: Mask) -> bool:
