@@ -96,10 +96,15 @@ def chips_out_of_place(best: Candidate, context: Context) -> Iterator[Revision]:
         together = np.where(is_torn, users_group, users_group.size + group)
         reason = f"{_named(survey, is_torn)} did not hold together, and were made one group again"
         yield Revision(hypothesis.regrouped(together), reason, REQUIRED)
-    if "chips" in context.done or not (tried := chips.to_try_alone(problem, state)).any():
+    if "chips" in context.done or not (is_odd := chips.odd_chips(problem, state)).any():
         return
+    tried = chips.to_try_alone(problem, state, is_odd)
     log.debug("solving %d chips by themselves", tried.sum())
-    alone = match_and_solve(hypothesis.regrouped(_set_free(group, tried)))
+    sound = state.matches.keeping(
+        ~np.append(is_odd, False)[problem.source_frame[state.matches.source]]
+    )
+    pairs = MatchedPairs.within(sound, mean_variance(state.noise.ellipse))
+    alone = match_and_solve(hypothesis.regrouped(_set_free(group, tried), pairs))
     if alone.state.solution is None:
         return
     disagrees = chips.disagreement(group, alone.problem, alone.state) > 0

@@ -84,7 +84,8 @@ def frame_field(problem: Problem, state: State, usable: Mask) -> Field:
         leader = matches.source[where_highest(matches.star, -lateness, matches.n_stars)]
         residuals = residuals_of(problem, state, matches)
         vector[leader], variance[leader] = residuals.star_vector, residuals.star_ellipse[:2].max(0)
-        rank[leader] /= matches.size  # a source that is seen again is no cosmic ray
+        # A source that is seen again is no cosmic ray. With no fluxes, that is all there is to go by.
+        rank[leader] /= matches.size if is_ranked else rank.max() / rank.min()
         keep[matches.source[matches.source < n]] = False
         keep[leader] = usable[leader] & (matches.source[matches.last] < n)
     rows = np.flatnonzero(keep)

@@ -7,7 +7,7 @@ import numpy as np
 from ...core.arrays import Index, Mask, Rows
 from ...core.matches import MatchedPairs
 from ...core.pairs import as_plane, squared, window_pairs
-from ...core.segments import chunks, highest
+from ...core.segments import chunks, highest, place_in_run
 from ...core.sphere import Array
 from ..hot_pixels import Trust
 from ..match.gates import fluxes_differ
@@ -19,6 +19,7 @@ from .offsets import best_offsets
 from .voting import Scope, StarList
 
 _STARS_AT_ONCE = 4e5  # that are looked up, which bounds the memory
+_MOST_VOTES = 1e6  # in one trial, which bounds its time and memory where lists are in no order
 _TRIAL_COST = 100  # a trial with no stars takes as much as this many
 
 
@@ -123,6 +124,9 @@ def _select(sky: Sky, trials: Trials, depth: int) -> tuple[StarList, StarList, A
     targets = StarList.stacked([seen, listed])
     if len(seen) and len(listed):
         targets = targets.take(np.argsort(targets.trial, kind="stable"))
+
+    in_reach = targets.sizes(n_trials) * np.minimum(np.pi * trials.margin**2 / wide.area, 1)
+    probes = probes.take(place_in_run(probes.trial) * in_reach[probes.trial] < _MOST_VOTES)
 
     # Where the targets are one group, both lists fill only the share of the box that it covers.
     covered = np.maximum(n_probes, 1) / np.maximum(n_in_box, 1)

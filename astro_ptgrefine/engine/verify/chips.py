@@ -18,8 +18,8 @@ _THROUGH_OTHERS = 6
 _VAGUEST_LEADER = 3  # times the variance of the group's best chip
 
 
-def to_try_alone(problem: Problem, state: State) -> Mask:
-    """Return the (frames,) chips to solve alone: none unless one is displaced or matches little."""
+def odd_chips(problem: Problem, state: State) -> Mask:
+    """Return the (frames,) chips that are displaced, or match far less than their fellows."""
     survey, group = problem.survey, problem.survey.options.group
     if state.solution is None or not survey.settings.robust or survey.n_groups == group.size:
         return np.zeros(group.size, bool)
@@ -29,12 +29,15 @@ def to_try_alone(problem: Problem, state: State) -> Mask:
         possible = np.maximum(np.minimum(possible, survey.counts), found)
         best_share = highest(group, found / (possible + 1), survey.n_groups)[group]
         is_odd |= finds_too_few(found, possible, best_share)
-    may_part = (np.bincount(group) > 1) & state.solution.active
-    is_doubtful = may_part & (survey.group_total(is_odd) > 0)
+    return is_odd & ((np.bincount(group) > 1) & state.solution.active)[group]
+
+
+def to_try_alone(problem: Problem, state: State, is_odd: Mask) -> Mask:
+    """Return the (frames,) chips to solve by themselves, given that some are odd."""
+    survey, group = problem.survey, problem.survey.options.group
     # A distortion takes up a chip's usual place. Without one, any group may hide a misplaced chip.
-    if is_doubtful.any() and not state.model.distortion:
-        return may_part[group]
-    return is_doubtful[group]
+    is_tried = survey.group_total(is_odd) > 0 if state.model.distortion else state.is_connected
+    return (is_tried & (np.bincount(group) > 1))[group]
 
 
 def is_systematic(group: Index, disagrees: Mask) -> bool:
