@@ -26,7 +26,7 @@ class Matches(Rows):
 
     @classmethod
     def of(cls, star: Index, source: Index) -> Self:
-        """From rows in any order. Stars that were measured only once are left out."""
+        """Return the matches of rows in any order, leaving out stars measured only once."""
         keep = np.bincount(star)[star] > 1
         star, source = star[keep], source[keep]
         order = np.argsort(star * (source.max(initial=0) + 1) + source)
@@ -45,21 +45,21 @@ class Matches(Rows):
 
     @cached_property
     def first(self) -> Index:
-        """The first row of each star."""
+        """Return the first row of each star."""
         return np.flatnonzero(starts(self.star))
 
     @cached_property
     def size(self) -> Index:
-        """The number of rows of each star."""
+        """Return the number of rows of each star."""
         return np.bincount(self.star)
 
     @property
     def last(self) -> Index:
-        """The last row of each star."""
+        """Return the last row of each star."""
         return self.first + self.size - 1
 
     def in_pieces(self) -> list["Piece"]:
-        """Runs of whole stars, with so few rows that their temporary arrays stay in the cache."""
+        """Return runs of whole stars, so short that their temporary arrays stay in the cache."""
         if len(self) <= 2 * ROWS_IN_CACHE:
             return [Piece(slice(None), slice(None), self)]
         edges = np.unique(np.append(self.star[::ROWS_IN_CACHE], self.n_stars))
@@ -82,7 +82,7 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True)
 class MatchedPairs(Rows):
-    """Pairs of sources that a lock takes for the same star. ``first`` is always a detection."""
+    """Pairs of sources that an accepted offset takes for one star. ``first`` is a detection."""
 
     first: Index
     second: Index
@@ -90,7 +90,7 @@ class MatchedPairs(Rows):
 
     @classmethod
     def within(cls, matches: Matches, variance: Array | None = None) -> Self:
-        """From each row of a star to the next, with the scatter of a (sources,) variance."""
+        """Return pairs of successive rows of each star, with scatter from a (sources,) variance."""
         row = np.flatnonzero(matches.star[1:] == matches.star[:-1])
         first, second = matches.source[row], matches.source[row + 1]
         scatter = np.zeros(row.size) if variance is None else variance[first] + variance[second]

@@ -1,4 +1,4 @@
-"""What the engine is asked: frames, their detections, a reference and the options."""
+"""The input of the engine: frames, their detections, a reference and the options."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +16,8 @@ from .sphere import Array, normalized
 TERMS = {"shift": 2, "rigid": 3, "similarity": 4, "affine": 6}
 TWIST, SCALE = 2, 3
 # The blocks of a detector's polynomial, with the order of each. The first two are its place in its
-# camera. The radial term is the one cubic that a lens has, for when there are too few stars for all.
+# camera. The radial term is the one cubic that a lens has, for when there are too few stars to fit
+# them all.
 DISTORTION_BLOCKS = {
     "shift": 0,
     "twist": 1,
@@ -59,13 +60,11 @@ class FrameOptions(Rows):
     detector: Index
     prior: Array  # (n, 3): sigma east, north and in twist; NaN where none was given
     is_anchor: Mask
-    is_guessed: (
-        Mask  # its WCS is not its own, but comes from hints or from the search for lost frames
-    )
+    is_guessed: Mask  # its WCS is not its own, but comes from hints or from the quad search
     observer: Array  # (n, 3): in au from the barycentre; NaN for a frame that has no date
     most_degree: Index  # of a polynomial that may be chosen for it; -1 for none at all
-    # (n, parts): the prior sigma in pixels of its detector's coefficients, zero for the parts that
-    # are left out. NaN unless the polynomial was chosen from the data.
+    # (n, blocks): the prior sigma in pixels of its detector's coefficients, zero for the blocks
+    # that are left out. NaN unless the polynomial was chosen from the data.
     block_sigma: Array
 
 
@@ -84,7 +83,7 @@ class Survey:
 
     @cached_property
     def counts(self) -> Index:
-        """The number of detections of each frame."""
+        """Return the number of detections of each frame."""
         return np.bincount(self.detections.frame, minlength=len(self.frames))
 
     @cached_property
@@ -93,7 +92,7 @@ class Survey:
 
     @cached_property
     def search_radius(self) -> Array:
-        """The largest pointing error to look for, for each frame."""
+        """Return the largest pointing error to look for, for each frame."""
         if self.settings.search_radius is not None:
             return np.full(len(self.frames), self.settings.search_radius)
         return default_search_radius(self.frames)
@@ -103,17 +102,17 @@ class Survey:
         return bool(np.isfinite(self.options.block_sigma[:1]).any())
 
     def group_maximum(self, values: Array) -> Array:
-        """The largest known value among each group's frames, or NaN."""
+        """Return the largest known value among each group's frames, or NaN."""
         known = np.where(np.isnan(values), -np.inf, values)
         largest = highest(self.options.group, known, self.n_groups)
         return np.where(np.isfinite(largest), largest, np.nan)
 
     def group_total(self, values: Array | Index | Mask) -> Array:
-        """The sum over each group's frames."""
+        """Return the sum over each group's frames."""
         return total(self.options.group, values, self.n_groups)
 
     def with_frames(self, frames: Index, keep: Mask | None = None) -> Self:
-        """These frames in this order, with the detections that ``keep`` marks."""
+        """Return a survey of these frames in this order, with the detections ``keep`` marks."""
         frame, rows = ranges(self.first_detection[frames], self.counts[frames])
         if keep is not None:
             frame, rows = frame[keep[rows]], rows[keep[rows]]
@@ -155,5 +154,5 @@ def default_search_radius(frames: Frames) -> Array:
 
 
 def group_centres(frames: Frames, group: Index) -> Array:
-    """The mean direction of each group's frames: (groups, 3)."""
+    """Return the (groups, 3) mean direction of each group's frames."""
     return normalized(total(group, frames.centre))

@@ -1,8 +1,9 @@
 """Hot pixels and latent images: detections that stay put on the detector.
 
-They would lock dithered frames together at no offset. The stars of frames that were not dithered
-stay put as well, so such detections are only *suspects* until they are *exposed*, by being seen
-to move on the sky.
+They would match dithered frames to each other at no offset. Two detections of different frames on
+one pixel are a *same-pixel pair*. The stars of frames that were not dithered form such pairs as
+well, so these detections are only *candidates* until they are *confirmed*, by being seen to move on
+the sky.
 """
 
 from dataclasses import dataclass
@@ -21,25 +22,25 @@ from ..core.survey import Survey
 ECHO_RATIO = 3  # a source this much fainter than another may be its latent image or its ghost
 
 _BLOCK = 24  # frames that are compared with each other, so that the work grows only linearly
-_CHANCE = 1e-6  # that two unrelated frames have as many twins as makes them suspects
+_CHANCE = 1e-6  # that two unrelated frames have enough same-pixel pairs to give candidates
 _LEAST_REPEATS = 3
 _UNKNOWN_VARIANCE = 0.03  # square pixels: generous for a centroid that has no error
-# Twins lie within four sigma. Stated errors can be far off, so that distance is kept between a
-# third of a pixel and the diagonal of one. These are squares.
+# A same-pixel pair lies within four sigma. Stated errors can be far off, so that distance is kept
+# between a third of a pixel and the diagonal of one. These are squares.
 _SAME_PIXEL_CHI2, _SAME_PIXEL_RANGE2 = 16, np.array([0.1, 2.1])
 # Things such as branches flutter by more than their errors. That is measured in rings with these
 # edges in pixels, on up to this many pairs of frames.
 _RING_EDGES, _FLUTTER_PAIRS = 0.35 * 2.0 ** np.arange(5), 12
 # Two measurements of a star are seldom this close, but those of a hot pixel are.
 _TIGHT_CHI2, _TIGHT_PIXELS2 = 2, 0.06
-# A spot is exposed once the chi-square of its pairs on the sky exceeds that on the detector by
+# A spot is confirmed once the chi-square of its pairs on the sky exceeds that on the detector by
 # this much for each pair, and by as much again.
 _MOVED_CHI2 = 3
-# Twins whose chi-square on the detector is under the first, which 1 star in 100 manages, are
-# exposed by a chi-square on the sky of only the second.
+# A pair whose chi-square on the detector is under the first, which 1 star in 100 manages, is
+# confirmed by a chi-square on the sky of only the second.
 EXACT_CHI2, _SLIGHT_CHI2 = 0.02, 0.3
-# Such twins are hot pixels if they make up a share of their frame between these: fewer are chance,
-# and more are one table given twice. The input WCS exposes them at a dither of this many pixels.
+# Such pairs are hot pixels if they make up a share of their frame between these: fewer are chance,
+# and more are one table given twice. The input WCS confirms them at a dither of this many pixels.
 _HOT_SHARES, _HOT_DITHER = (0.04, 0.85), 3
 # Within this radius of a pixel's middle lies 1 star in 14, or twice as many if they are sharp. Hot
 # pixels crowd there if they make up this share of the candidates, and are at least this many.
@@ -47,9 +48,9 @@ _MIDDLE_PIXELS, _MIDDLE_SHARE, _FEWEST_CENTRAL = 0.15, 0.6, 12
 
 
 class Trust(IntEnum):
-    """How far detections that stay put may lock frames together. Each is tried in turn."""
+    """How far detections that stay put may be used to match frames. Each is tried in turn."""
 
-    NONE = auto()  # suspects take no part
+    NONE = auto()  # candidates take no part
     ELSEWHERE = auto()  # they do, unless the other list has them on the same pixel
     NEARBY = auto()  # and then too, unless they coincide more closely than stars would
     FULL = auto()
@@ -58,16 +59,16 @@ class Trust(IntEnum):
 @dataclass(frozen=True)
 class HotPixelCandidates:
     same_pixel: Index  # (2, pairs): detections of two frames on one pixel
-    spot: Index  # (detections,): a label that twins share
+    spot: Index  # (detections,): a label that same-pixel pairs share
     is_candidate: Mask  # (detections,)
-    is_exact: Mask  # (detections,): suspects that repeat more exactly than stars could
+    is_exact: Mask  # (detections,): candidates that repeat more exactly than stars could
     is_centred: Mask  # (detections,): candidates that crowd at the middles of their pixels
     pixel_variance: Array  # (detections,): a generous one, in square pixels
-    reach2: Array  # (detections,): two are twins within the sum of theirs, in square pixels
+    reach2: Array  # (detections,): square pixels; two share a pixel within the sum of theirs
     whole_pixels: Mask  # (frames,)
 
     def same_pixel_distance2(self, trust: Trust, a: Index, b: Index) -> Array:
-        """Squared pixels within which these pairs of detections may not match."""
+        """Return the squared pixels within which these pairs of detections may not match."""
         if trust is Trust.NEARBY:
             variance = self.pixel_variance[a] + self.pixel_variance[b]
             return np.minimum(_TIGHT_CHI2 * variance, _TIGHT_PIXELS2)
@@ -75,7 +76,7 @@ class HotPixelCandidates:
 
 
 def has_whole_pixels(survey: Survey) -> Mask:
-    """The frames whose positions are whole or half pixels, as those of a peak finder are."""
+    """Return the frames whose positions are whole or half pixels, as a peak finder gives."""
     doubled = 2 * survey.detections.pixel[:, 0]
     fractional = total(survey.detections.frame, np.rint(doubled) != doubled, len(survey.frames))
     return (fractional == 0) & (survey.counts > _LEAST_REPEATS)
@@ -91,29 +92,26 @@ def find_hot_pixel_candidates(survey: Survey) -> HotPixelCandidates:
     reach2 = np.clip(_SAME_PIXEL_CHI2 * variance, *_SAME_PIXEL_RANGE2 / 2)
     reach2 = np.maximum(reach2, _flutter(survey, np.argsort(place)) ** 2 / 2)
     same_pixel = _same_pixel_pairs(survey, reach2, place // _BLOCK, place % _BLOCK)
-    if same_pixel.size and len(frames) > _BLOCK:  # distant frames expose them soonest
+    if same_pixel.size and len(frames) > _BLOCK:  # distant frames confirm them soonest
         n_blocks = -(-len(frames) // _BLOCK)
         distant = _same_pixel_pairs(survey, reach2, place % n_blocks, place // n_blocks)
         same_pixel = np.concatenate([same_pixel, distant], axis=1)
     flux, is_candidate = seen.flux[same_pixel], np.zeros(len(seen), bool)
-    # The brighter of a pair is the star that burnt the other in.
+    # The much brighter of a pair is a star, and the other is its latent image.
     is_candidate[same_pixel[~(flux > ECHO_RATIO * np.abs(flux[::-1]))]] = True
-    spot = (
-        linked_sets(same_pixel[0], same_pixel[1], len(seen))
-        if same_pixel.size
-        else np.arange(len(seen))
-    )
-    is_exact = (
-        _are_hot(survey, same_pixel, spot, variance) & is_candidate & ~whole_pixels[seen.frame]
-    )
-    is_centred = _crowd_at_middles(survey, is_candidate & ~whole_pixels[seen.frame])
+    spot = np.arange(len(seen))
+    if same_pixel.size:
+        spot = linked_sets(same_pixel[0], same_pixel[1], len(seen))
+    is_subpixel = is_candidate & ~whole_pixels[seen.frame]
+    is_exact = _are_hot(survey, same_pixel, spot, variance) & is_subpixel
+    is_centred = _crowd_at_middles(survey, is_subpixel)
     return HotPixelCandidates(
         same_pixel, spot, is_candidate, is_exact, is_centred, variance, reach2, whole_pixels
     )
 
 
 def _are_hot(survey: Survey, same_pixel: Index, spot: Index, variance: Array) -> Mask:
-    """The detections on spots whose twins mostly coincide far within their stated errors."""
+    """Return the detections on spots whose pairs mostly coincide far within their errors."""
     seen, (i, j) = survey.detections, same_pixel
     if not i.size:
         return np.zeros(spot.size, bool)
@@ -138,12 +136,12 @@ def _crowd_at_middles(survey: Survey, among: Mask) -> Mask:
 
 
 def _flutter(survey: Survey, order: Index) -> float:
-    """The pixels out to which sources crowd round those of another frame on the detector, or 0.
+    """Return the pixels out to which sources crowd round those of another frame, or 0.
 
-    That is the edge of the widest ring which is significantly denser than the next, of four times
-    its area. A dither puts stars in one clump, so only the two emptiest quadrants of a ring count,
-    and no ring inside it may be empty.
-    ``order`` lists the frames so that those half the list apart are far apart on the sky.
+    That is the edge of the widest ring on the detector which is significantly denser than the next,
+    of four times its area. A dither puts stars in one clump, so only the two emptiest quadrants of
+    a ring count, and no ring inside it may be empty. ``order`` lists the frames so that those half
+    the list apart are far apart on the sky.
     """
     half, pixel = order.size // 2, as_plane(survey.detections.pixel)
     first = np.unique(np.linspace(0, half - 1, min(half, _FLUTTER_PAIRS)).astype(np.intp))
@@ -164,9 +162,9 @@ def _flutter(survey: Survey, order: Index) -> float:
 
 
 def _same_pixel_pairs(survey: Survey, reach2: Array, block: Index, place_in_block: Index) -> Index:
-    """(2, pairs): detections on one pixel, in pairs of frames that have more of them than chance.
+    """Return the (2, pairs) same-pixel pairs, of frames that have more of them than by chance.
 
-    Only frames of one ``block`` are compared, and ``seat`` numbers the frames within it.
+    Only frames of one ``block`` are compared, and ``place_in_block`` numbers the frames within it.
     """
     seen, frames = survey.detections, survey.frames
     if not len(seen) or len(frames) < 2:
@@ -176,10 +174,7 @@ def _same_pixel_pairs(survey: Survey, reach2: Array, block: Index, place_in_bloc
     blocks_side_by_side[:, 0] += block[seen.frame] * (np.ptp(seen.pixel[:, 0]) + _RING_EDGES[-1])
     pairs = quick_tree(blocks_side_by_side).query_pairs(np.sqrt(widest2), output_type="ndarray").T
     (i, j), (a, b) = pairs, seen.frame[pairs]
-    on_chip2, limit2 = (
-        _apart2(seen.pixel, pairs),
-        reach2[i] + reach2[j],
-    )
+    on_chip2, limit2 = _apart2(seen.pixel, pairs), reach2[i] + reach2[j]
     keep = (on_chip2 < limit2) & (a != b)
     pairs, a, b = pairs[:, keep], a[keep], b[keep]
 
@@ -192,14 +187,14 @@ def _same_pixel_pairs(survey: Survey, reach2: Array, block: Index, place_in_bloc
 
 
 def seen_to_move(
-    pattern: HotPixelCandidates,
+    candidates: HotPixelCandidates,
     survey: Survey,
     vector: Array,
     variance: Array,
     pointing: Array,
     frame_component: Index,
 ) -> Mask:
-    """The suspects whose twins are further apart on the sky than on the detector.
+    """Return the candidates whose pairs are further apart on the sky than on the detector.
 
     Parameters
     ----------
@@ -207,26 +202,25 @@ def seen_to_move(
         Where the sources lie now, and their variance per axis.
     pointing : (detections,) ndarray
         What the errors of their frames' pointings add to that on the sky.
-    frame_set : (frames,) ndarray
-        Frames of one set are aligned. Others may be off by their search radii, though exact twins
-        need not wait for that.
+    frame_component : (frames,) ndarray
+        Frames of one component are aligned. Others may be off by their search radii, though exact
+        pairs are judged without waiting for that.
     """
-    (i, j), (a, b) = pattern.same_pixel, survey.detections.frame[pattern.same_pixel]
-    on_sky2, radius = _apart2(vector, pattern.same_pixel), survey.search_radius
+    (i, j), (a, b) = candidates.same_pixel, survey.detections.frame[candidates.same_pixel]
+    on_sky2, radius = _apart2(vector, candidates.same_pixel), survey.search_radius
     can_tell = (frame_component[a] == frame_component[b]) | (on_sky2 > (radius[a] + radius[b]) ** 2)
     far2 = (_HOT_DITHER * survey.frames.pixel_scale[a]) ** 2
-    can_tell |= pattern.is_exact[i] & pattern.is_exact[j] & (on_sky2 > far2)
-    on_chip2 = (
-        _apart2(survey.detections.pixel, pattern.same_pixel) * survey.frames.pixel_scale[a] ** 2
-    )
+    can_tell |= candidates.is_exact[i] & candidates.is_exact[j] & (on_sky2 > far2)
+    on_chip2 = _apart2(survey.detections.pixel, candidates.same_pixel)
+    on_chip2 = on_chip2 * survey.frames.pixel_scale[a] ** 2
     chip_variance = variance[i] + variance[j]
     sky_variance = chip_variance + pointing[i] + pointing[j]
     excess = (on_sky2 - on_chip2) / sky_variance - _MOVED_CHI2
     exact = (on_chip2 < EXACT_CHI2 * chip_variance) & (on_sky2 > _SLIGHT_CHI2 * sky_variance)
-    exact &= ~pattern.whole_pixels[a]
+    exact &= ~candidates.whole_pixels[a]
     excess[exact] = np.maximum(excess[exact], 2 * _MOVED_CHI2)
-    moves = total(pattern.spot[i], excess * can_tell, pattern.spot.size) > _MOVED_CHI2
-    return pattern.is_candidate & moves[pattern.spot]
+    moves = total(candidates.spot[i], excess * can_tell, candidates.spot.size) > _MOVED_CHI2
+    return candidates.is_candidate & moves[candidates.spot]
 
 
 def _apart2(points: Array, pairs: Index) -> Array:

@@ -17,13 +17,13 @@ from .prepare import REPEAT_PIXELS
 # A worker gets mosaics of about this cost at a time, which is a few seconds of work. The cost is
 # counted in detections, and a frame and a mosaic each take as long as this many of them.
 _BATCH_COST, _FRAME_COST, _MOSAIC_COST = 300_000, 20, 2000
-# Reference stars are kept out to this many search radii beyond a frame, since the frames of a set
-# can be moved by an offset of their own on top of one that they share.
+# Reference stars are kept out to this many search radii beyond a frame, since the frames of a
+# component can be moved by an offset of their own on top of one that they share.
 _REFERENCE_REACH = 1.5
 
 
 def split(survey: Survey) -> list[Survey]:
-    """The mosaics, each with only the reference stars that it can reach."""
+    """Return the mosaics, each with only the reference stars that it can reach."""
     if not len(survey.frames):
         return []
     mosaic, tree = _label(survey), quick_tree(survey.reference.vector)
@@ -38,20 +38,19 @@ def split(survey: Survey) -> list[Survey]:
 
 
 def batches(mosaics: list[Survey]) -> list[list[Survey]]:
-    """The mosaics in runs that are each worth sending to a worker."""
+    """Return the mosaics in runs that are each worth sending to a worker."""
     cost = [len(m.detections) + _FRAME_COST * len(m.frames) + _MOSAIC_COST for m in mosaics]
     return [mosaics[part] for part in chunks(np.array(cost), _BATCH_COST)]
 
 
 def touching(survey: Survey) -> Index:
-    """Labels for the frames that may overlap, given their search radii, or that share a group."""
-    return _merged(
-        label_mosaics(survey.frames, margin=survey.search_radius / 2), survey.options.group
-    )
+    """Return labels that join the frames that share a group, or may overlap within the search."""
+    overlapping = label_mosaics(survey.frames, margin=survey.search_radius / 2)
+    return _merged(overlapping, survey.options.group)
 
 
 def _label(survey: Survey) -> Index:
-    """The mosaic of each frame. A shared distortion, or the user's matches, also join frames."""
+    """Return each frame's mosaic. A shared distortion or the user's matches also join frames."""
     mosaic = touching(survey)
     if survey.settings.distortion is not None:
         mosaic = _merged(mosaic, survey.options.detector)
@@ -64,13 +63,13 @@ def _label(survey: Survey) -> Index:
 
 
 def _merged(first: Index, second: Index) -> Index:
-    """Labels that are equal wherever a chain of equal labels of either kind joins two rows."""
+    """Return labels that are equal where a chain of equal labels of either kind joins two rows."""
     n = first.max() + 1
     return linked_sets(first, n + second, n + second.max() + 1)[first]
 
 
 def _matches_of(survey: Survey, mosaic: Index) -> list[Matches] | list[None]:
-    """The user's matches, if any, for each mosaic."""
+    """Return the user's matches, if any, for each mosaic."""
     matches, n_mosaics = survey.matches, mosaic.max() + 1
     if matches is None:
         return [None] * n_mosaics
@@ -82,7 +81,7 @@ def _matches_of(survey: Survey, mosaic: Index) -> list[Matches] | list[None]:
 
 
 def _with_nearby_reference(survey: Survey, tree: KDTree) -> Survey:
-    """With only the reference stars that a search can reach, sorted and without repeats."""
+    """Return the survey with only the reference stars in reach, sorted and without repeats."""
     frames, reference = survey.frames, survey.reference
     if survey.matches is not None:
         rows = np.unique(survey.matches.source) - len(survey.detections)

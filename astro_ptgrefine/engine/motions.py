@@ -53,16 +53,16 @@ class Motions:
         return self.show_between(np.ones(self.years.size, bool))
 
     def show_between(self, frames: Mask) -> bool:
-        """Whether these frames span enough time."""
+        """Return whether these frames span enough time for motions to show."""
         return bool(frames.any() and np.ptp(self.years[frames]) > self.least_span)
 
     @property
     def epoch_variance(self) -> Array:
-        """(entries,): what the move to the middle epoch adds to the variance per axis."""
+        """Return the (entries,) variance per axis that the move to the middle epoch adds."""
         return self.variance * self.age**2 + self.parallax_variance / 2
 
     def steps(self, entry: Index, frame: Index) -> Array:
-        """(n, 3): from where `reference` has these entries to where these frames see them."""
+        """Return (n, 3) steps from where `reference` has entries to where these frames see them."""
         step = self.motion.take(entry, 0) * self.years[frame, None]
         if self.has_parallax.any() and self.observer.any():
             vector, observer = self.reference.vector.take(entry, 0), self.observer.take(frame, 0)
@@ -71,7 +71,7 @@ class Motions:
 
     @staticmethod
     def of_entries(marks: Mask, entry: Index) -> Mask:
-        """The (entries,) marks of some entries, with False for an entry of -1."""
+        """Return the (entries,) marks of some entries, with False for an entry of -1."""
         return np.append(marks, False)[entry]
 
 
@@ -84,12 +84,12 @@ class Timeline(NamedTuple):
 
 
 def parallax_step(vector: Array, parallax: Array, observer: Array) -> Array:
-    """(n, 3): how stars in (n, 3) directions shift when the observer moves by (n, 3) or (3,) au."""
+    """Return the (n, 3) shifts of (n, 3) directions as the observer moves by (n, 3) or (3,) au."""
     return parallax[:, None] * (vector * dot(vector, observer)[:, None] - observer)
 
 
 def motions_of(survey: Survey) -> Motions:
-    """Without dates, no star moves."""
+    """Return what the survey says of its stars' motions. Without dates, no star moves."""
     reference, epoch = survey.reference, survey.frames.epoch
     is_dated = np.isfinite(epoch)
     middle = np.median(epoch[is_dated]) if is_dated.any() else np.nan
@@ -136,12 +136,15 @@ def _least_span(survey: Survey) -> float:
 
 
 def _entries(matches: Matches, n_detections: int) -> Index:
-    """(stars,): the entry of each, or -1."""
+    """Return the (stars,) reference entry of each star, or -1."""
     return np.maximum(matches.source[matches.last] - n_detections, -1)
 
 
 def timeline(motions: Motions, detection_frame: Index, matches: Matches) -> Timeline:
-    """An entry counts as measured from the barycentre, at its own epoch."""
+    """Return when and from where each row of the matches was measured.
+
+    An entry counts as measured from the barycentre, at its own epoch.
+    """
     seen = matches.source < detection_frame.size
     frame, entry = detection_frame[matches.source[seen]], _entries(matches, detection_frame.size)
     years, observer = np.empty(len(matches)), np.empty((len(matches), 3))
@@ -151,7 +154,7 @@ def timeline(motions: Motions, detection_frame: Index, matches: Matches) -> Time
 
 
 def known_steps(motions: Motions, detection_frame: Index, matches: Matches) -> Array | float:
-    """(rows, 3), or 0: how far the reference says that each detection is from the middle epoch."""
+    """Return the (rows, 3) step of each detection from the middle epoch by the reference, or 0."""
     if not (motions.years.any() and (motions.is_known.any() or motions.has_parallax.any())):
         return 0.0
     entry = _entries(matches, detection_frame.size)[matches.star]
@@ -162,7 +165,7 @@ def known_steps(motions: Motions, detection_frame: Index, matches: Matches) -> A
 
 
 def drift(motions: Motions, detection_frame: Index, matches: Matches) -> Array | float:
-    """(rows,), or 0: the variance that motions add to each measurement, where they are not fitted.
+    """Return the (rows,) variance that unfitted motions add to each measurement, or 0.
 
     It is ``motion_variance * span**2``, where the span is the time from the median date of the
     star's detections. An entry also has the variance of its parallax, shared between the axes.
@@ -181,14 +184,14 @@ def drift(motions: Motions, detection_frame: Index, matches: Matches) -> Array |
     unknown = _variance_of_unknown(motions, frame[seen], motion[seen], known[seen])[frame]
     # Reference stars with no known motion may be a cluster of which none has one. Their errors
     # would then not average out, so together they count as one star.
-    fellows = total(frame, ~seen & ~known, motions.years.size)[frame]
-    unknown += motions.typical_variance * ~seen * fellows
+    n_unknown_entries = total(frame, ~seen & ~known, motions.years.size)[frame]
+    unknown += motions.typical_variance * ~seen * n_unknown_entries
     of_parallax = motions.parallax_variance[entry] / 2 * ~seen
     return np.where(known, motions.variance[entry], unknown) * span**2 + of_parallax
 
 
 def _variance_of_unknown(motions: Motions, frame: Index, motion: Array, known: Mask) -> Array:
-    """(frames,): the variance to assume for an unknown motion, from (rows, 3) known ones.
+    """Return the (frames,) variance to assume for an unknown motion, from (rows, 3) known ones.
 
     A drift ``d`` that the frame's stars share does not average out over its ``n`` stars of unknown
     motion, so each gets a variance in proportion to ``n * d**2``.

@@ -16,7 +16,7 @@ _SAME_BRIGHTNESS = 0.01  # the difference in log flux under which two sources co
 
 
 def canonical(survey: Survey, brightest: int | None) -> Survey:
-    """Sorted by position, without unusable or repeated rows, nor frames that are off the sky.
+    """Return the survey sorted by position, without unusable or repeated rows or off-sky frames.
 
     Only the ``brightest`` detections of each frame are kept. With the user's own matches, every
     row that has a position is usable.
@@ -54,7 +54,7 @@ def _by_frame_and_x(seen: Detections) -> Index:
 
 
 def _repeats(frame: Index, pixel: Array) -> Mask:
-    """Marks the rows, sorted by frame and x, that lie on an earlier row."""
+    """Return which rows, sorted by frame and x, lie on an earlier row."""
     repeats, rows = np.zeros(frame.size, bool), np.arange(frame.size)
     x, y = pixel.T
     for lag in range(1, frame.size):
@@ -68,9 +68,10 @@ def _repeats(frame: Index, pixel: Array) -> Mask:
 
 
 def brightness_rank(seen: Detections) -> tuple[Index, bool]:
-    """Each detection's place in its frame, 0 for the brightest; and whether the places mean that.
+    """Return each detection's rank in its frame, and whether the ranks go by brightness.
 
-    A frame without fluxes is ranked by its errors. Equals are ranked without regard to position.
+    The brightest has rank 0. A frame without fluxes is ranked by its errors. Equals are ranked
+    without regard to position.
     """
     has_flux = total(seen.frame, np.isfinite(seen.flux)) > 0
     with np.errstate(divide="ignore"):

@@ -17,17 +17,17 @@ from .prepare import brightness_rank
 
 DEFAULT_TWIST_RANGE = np.radians(1.1)  # the degree that the docs promise, and a margin
 _TWIST_RANGE_SIGMAS = 4.0
-_WIDEST_TWIST = np.radians(16)  # votes are linear in the twist; beyond this, see lost/
+_WIDEST_TWIST = np.radians(16)  # votes are linear in the twist; beyond this, see search/wide.py
 
 
 def twist_range(sigma: Array) -> Array:
-    """The largest twist that these priors allow. NaN stands for none."""
+    """Return the largest twist that these prior sigmas allow. NaN stands for no prior."""
     return np.fmax(DEFAULT_TWIST_RANGE, _TWIST_RANGE_SIGMAS * sigma)
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Arrays over sources have the detections first, and then the reference stars."""
+    """One mosaic's input. Arrays over sources have the detections, then the reference stars."""
 
     survey: Survey
 
@@ -37,7 +37,7 @@ class Problem:
 
     @property
     def fits_scale(self) -> bool:
-        """Whether the model can change the scale of every frame."""
+        """Return whether the model can change the scale of every frame."""
         options, settings = self.survey.options, self.survey.settings
         return settings.n_terms > SCALE or bool((options.block_sigma[:, SCALE_BLOCK] > 0).all())
 
@@ -47,7 +47,7 @@ class Problem:
 
     @cached_property
     def source_frame(self) -> Index:
-        """The frame of each source. The reference counts as one more frame, the last."""
+        """Return the frame of each source. The reference counts as one more frame, the last."""
         survey = self.survey
         return np.append(
             survey.detections.frame, np.full(len(survey.reference), len(survey.frames))
@@ -55,32 +55,32 @@ class Problem:
 
     @cached_property
     def source_group(self) -> Index:
-        """The group of each source. The reference counts as one more group, the last."""
+        """Return the group of each source. The reference counts as one more group, the last."""
         return np.append(self.survey.options.group, self.survey.n_groups)[self.source_frame]
 
     @cached_property
     def input_vectors(self) -> Array:
-        """(sources, 3): by the input WCS, and for the reference at the frames' middle epoch."""
+        """Return the (sources, 3) input directions, with the reference at the middle epoch."""
         return np.concatenate([self.survey.detections.vector, self.motions.reference.vector])
 
     @cached_property
     def given_prior(self) -> Array:
-        """(groups, 3): the user's sigma east, north and in twist, or NaN."""
+        """Return the user's (groups, 3) prior sigma east, north and in twist, or NaN."""
         return np.column_stack([self.survey.group_maximum(s) for s in self.survey.options.prior.T])
 
     @cached_property
     def search_radius(self) -> Array:
-        """(groups,): the largest shift to look for."""
+        """Return the (groups,) largest shift to look for."""
         return self.survey.group_maximum(self.survey.search_radius)
 
     @cached_property
     def twist_range(self) -> Array:
-        """(groups,): the largest twist to look for, either way."""
+        """Return the (groups,) largest twist to look for, either way."""
         return np.minimum(twist_range(self.given_prior[:, TWIST]), _WIDEST_TWIST)
 
     @cached_property
     def detection_density(self) -> Array:
-        """(frames,): detections per steradian, counting at least one."""
+        """Return the (frames,) detections per steradian, counting at least one."""
         return np.maximum(self.survey.counts, 1) / self.survey.frames.area
 
     @cached_property
@@ -89,24 +89,24 @@ class Problem:
 
     @cached_property
     def references_near(self) -> Index:
-        """(frames,): the reference stars in a circle of each frame's area, by its input WCS."""
+        """Return the (frames,) reference stars in a circle of each frame's area, by input WCS."""
         frames = self.survey.frames
         radius = np.sqrt(frames.area / np.pi)
         return self.reference_tree.query_ball_point(frames.centre, radius, return_length=True)
 
     @cached_property
     def reference_density(self) -> Array:
-        """(frames,): reference stars per steradian round each frame, counting at least one."""
+        """Return the (frames,) reference stars per steradian round each, counting at least one."""
         return np.maximum(self.references_near, 1) / self.survey.frames.area
 
     @cached_property
     def brightness(self) -> tuple[Index, bool]:
-        """Each detection's place in its frame, and whether the places go by brightness."""
+        """Return each detection's rank in its frame, and whether the ranks go by brightness."""
         return brightness_rank(self.survey.detections)
 
     @cached_property
     def reference_brightness(self) -> tuple[Array, bool]:
-        """A key that sorts the reference stars, and whether it puts the brightest first."""
+        """Return a key that sorts the reference stars, and whether it puts the brightest first."""
         flux = self.survey.reference.flux
         known = flux[np.isfinite(flux)]
         if known.size > flux.size / 2 and np.ptp(known) > 0:
@@ -115,7 +115,7 @@ class Problem:
 
     @cached_property
     def rounding_variance(self) -> Array:
-        """(frames,): what positions in whole pixels add to the variance per axis; else zero.
+        """Return the (frames,) variance per axis that positions in whole pixels add, or zero.
 
         Whole pixels agree exactly or not at all, so residuals do not show this variance.
         """

@@ -18,7 +18,7 @@ from .solve.populations import Populations, initial_populations
 from .solve.priors import Priors, initial_priors
 from .solve.solution import Factored, Solution
 
-TIED = 0  # the number of the set that holds the reference, whether or not it has any frames
+TIED = 0  # the label of the component that holds the reference, whether or not it has any frames
 
 
 @dataclass(frozen=True)
@@ -28,9 +28,9 @@ class State:
     priors: Priors
     noise: Noise
     matches: Matches
-    component: Index  # (groups,): the set that the matches put each group in
+    component: Index  # (groups,): the connected component that the matches put each group in
     is_hot_pixel: Mask  # (detections,): known to be fixed on the detector, and so no stars
-    populations: Populations | None = None  # only where the stars are let move
+    populations: Populations | None = None  # only where the stars are allowed to move
     solution: Solution | None = None  # the last one, from before any change of matches or priors
     factored: Factored | None = None  # its matrix, kept only until the matches change
     converged: bool = True
@@ -47,7 +47,7 @@ class State:
         return replace(self, matches=matches, component=component, solution=solution, factored=None)
 
     def unsolved(self) -> Self:
-        """Without the solution and its factor, since two of each are too large for some runs.
+        """Return the state without its solution and factor, as two are too large for some runs.
 
         Assign this to the caller's own variable before a solve, or that keeps the old ones alive.
         """
@@ -55,26 +55,26 @@ class State:
 
     @property
     def is_connected(self) -> Mask:
-        """(groups,): whether each shares stars with the reference or with another group."""
+        """Return the (groups,) that share stars with the reference or with another group."""
         return (np.bincount(self.component)[self.component] > 1) | (self.component == TIED)
 
     @property
     def is_tied(self) -> bool:
-        """Whether any group is tied to the reference."""
+        """Return whether any group is tied to the reference."""
         return bool((self.component == TIED).any())
 
     @property
     def is_matched(self) -> Mask:
-        """(sources,): whether each is in a star."""
+        """Return the (sources,) that belong to a star."""
         return np.bincount(self.matches.source, minlength=len(self.vectors)) > 0
 
     @property
     def n_loose_components(self) -> int:
-        """The sets that are not tied to the reference, counting single groups."""
+        """Return how many components are not tied to the reference, counting single groups."""
         return int(self.component.max())
 
     def matching_variance(self, problem: Problem) -> Array:
-        """(sources,): the variance along the worst axis, with all that can part two sources."""
+        """Return the (sources,) variance along the worst axis, with all that separates sources."""
         frame = problem.survey.detections.frame
         motions, of_entries = problem.motions, problem.motions.epoch_variance
         if self.populations is not None:
@@ -85,7 +85,7 @@ class State:
 
 
 def initial_state(problem: Problem, start: Model | None = None) -> State:
-    """Every frame where its input WCS puts it, or else ``start`` does, with nothing matched."""
+    """Return a state with nothing matched, and frames where ``start`` or the input WCS has them."""
     priors, motions = initial_priors(problem), problem.motions
     state = State(
         initial_model(problem.survey),
@@ -101,7 +101,7 @@ def initial_state(problem: Problem, start: Model | None = None) -> State:
 
 
 def _label_components(problem: Problem, matches: Matches) -> Index:
-    """The connected components of the graph whose edges are shared stars."""
+    """Return the connected components of the graph whose edges are shared stars."""
     n_nodes = problem.survey.n_groups + 1
     node = (problem.source_group[matches.source] + 1) % n_nodes  # the reference comes first
     joins = np.flatnonzero((matches.star[1:] == matches.star[:-1]) & (node[1:] != node[:-1]))

@@ -1,6 +1,6 @@
 """Grouping the detections of aligned frames into stars.
 
-The stars serve to align frames, so a doubtful detection is simply left out.
+The stars serve to align frames, so an ambiguous detection is simply left out.
 """
 
 from dataclasses import dataclass
@@ -34,7 +34,7 @@ class Candidates(Rows):
     """The detections that may be matched, sorted by frame."""
 
     frame: Index
-    frame_component: Index  # only detections of one set are matched
+    frame_component: Index  # only detections of one component are matched
     vector: Array  # (n, 3)
     ellipse: Array  # (n, 3)
     pointing_variance: Array  # of its frame against the neighbouring frames, per axis
@@ -76,7 +76,7 @@ def associate(candidates: Candidates, flux_tolerance: float | None) -> tuple[Mat
 
 
 def clumps(points: Array, reach2: Array, cell: Index | None = None) -> Index:
-    """A label for each of (n, 3) points: the peak of density that it leads to.
+    """Return a label for each of (n, 3) points: the peak of density that it leads to.
 
     Two points are neighbours if their squared distance is under the sum of their ``reach2``. Each
     follows the neighbour that has most neighbours, until there is none higher. Unlike friends of
@@ -88,10 +88,10 @@ def clumps(points: Array, reach2: Array, cell: Index | None = None) -> Index:
         points, reach2 = total(cell, points) / count[:, None], total(cell, reach2) / count
     (i, j), n = close_pairs(points, reach2), len(points)
     support = count + total(i, count[j], n) + total(j, count[i], n)
-    height = support.astype(np.int64) * n + np.arange(n)  # the row decides among equals
-    leader = height.copy()
-    np.maximum.at(leader, i, height[j])
-    np.maximum.at(leader, j, height[i])
+    priority = support.astype(np.int64) * n + np.arange(n)  # the row decides among equals
+    leader = priority.copy()
+    np.maximum.at(leader, i, priority[j])
+    np.maximum.at(leader, j, priority[i])
     leader %= n
     while ((further := leader[leader]) != leader).any():
         leader = further
@@ -101,7 +101,10 @@ def clumps(points: Array, reach2: Array, cell: Index | None = None) -> Index:
 def _cleaned(
     matches: Matches, candidates: Candidates, limit: Array, flux_tolerance: float | None
 ) -> Matches:
-    """Without rows beyond their (candidates,) chi-square ``limit``, nor repeated frames."""
+    """Return the matches without repeated frames or rows past their chi-square ``limit``.
+
+    ``limit`` is (candidates,).
+    """
     finished, n_stars = [Matches.empty()], 0
     for _ in range(_MOST_PASSES):
         if not len(matches):
@@ -130,7 +133,7 @@ def _cleaned(
 
 
 def _are_no_chance_pairs(matches: Matches, candidates: Candidates) -> Mask:
-    """Return the rows of the matches, but for the stars of two detections that are likely chance."""
+    """Return which rows of the matches to keep: all but two-detection stars likely to be chance."""
     first = matches.first[matches.size == 2]
     keep = np.ones(len(matches), bool)
     if not first.size:
@@ -142,9 +145,8 @@ def _are_no_chance_pairs(matches: Matches, candidates: Candidates) -> Mask:
     spare_share = n_spare / np.maximum(np.bincount(frame), 1)
     own, other = np.append(a, b), np.append(b, a)  # each pair is judged from both its frames
     n_others = np.maximum(candidates.depth[own] - 1, _LEAST_OVERLAP)
-    by_chance = (
-        n_spare[frame[own]] * n_others * candidates.density[other] * spare_share[frame[other]]
-    )
+    n_tries = n_spare[frame[own]] * n_others
+    by_chance = n_tries * candidates.density[other] * spare_share[frame[other]]
     of_own = major_variance(candidates.ellipse.take(own, 0)) + candidates.pointing_variance[own]
     variance = of_own + np.roll(of_own, first.size)
     step = candidates.vector.take(own, 0) - candidates.vector.take(other, 0)
@@ -154,7 +156,7 @@ def _are_no_chance_pairs(matches: Matches, candidates: Candidates) -> Mask:
 
 
 def _outdone(repeats: Mask, chi2: Array) -> Mask:
-    """Of a frame's several detections in a star, all but one that is clearly the nearest."""
+    """Return a frame's several detections in one star, except one that is clearly the nearest."""
     run = np.cumsum(~repeats) - 1
     nearest = -highest(run, -chi2, run[-1] + 1)[run]
     close = chi2 < nearest + CLEAR_MARGIN
@@ -162,7 +164,7 @@ def _outdone(repeats: Mask, chi2: Array) -> Mask:
 
 
 def _is_chance_clump(size: Array, candidates: Candidates, gate_area: Array) -> Mask:
-    """In a deep stack, cosmic rays of different frames fall together by chance.
+    """Return the candidates in clumps that may be cosmic rays coinciding in a deep stack.
 
     The strays in a detection's gate are Poisson, with a mean of ``gate_area`` times the density
     of strays times the depth. ``size`` is that of each candidate's star.

@@ -1,4 +1,4 @@
-"""When two sources are near enough, and alone enough, to be taken for the same star."""
+"""Tests of whether two sources are close and isolated enough to be taken for the same star."""
 
 import numpy as np
 
@@ -9,12 +9,12 @@ from ...core.sphere import Array
 CLEAR_MARGIN = 4.0  # in chi-square, by which the best candidate must beat the next: odds of 7 to 1
 # In chi-square. The first keeps 95% of true pairs, and the second all but 1 in 20,000.
 NARROWEST_GATE, WIDEST_GATE = 6.0, 20.0
-_CONFUSION = 0.05  # unrelated sources under an error ellipse, over which neighbours are in doubt
+_CONFUSION = 0.05  # unrelated sources under an error ellipse, over which neighbours are confused
 _MIXTURE_STEPS = 8  # after which the number of true pairs hardly changes
 
 
 def gate(variance: Array, density: Array) -> Array:
-    """The chi-square out to which a neighbour is likelier the same star than a chance one.
+    """Return the chi-square out to which a neighbour is likelier the same star than chance.
 
     That is where ``exp(-chi2 / 2) / (2 pi variance)`` falls to the ``density`` of sources per
     steradian. ``variance`` is that of the pair's offset, per axis.
@@ -23,7 +23,7 @@ def gate(variance: Array, density: Array) -> Array:
 
 
 def is_sharp(variance: Array, density: Array) -> Mask:
-    """Whether a position is known well enough for the nearest neighbour to be the right one."""
+    """Return whether a position is precise enough for the nearest neighbour to be the right one."""
     return 2 * np.pi * variance * density < _CONFUSION
 
 
@@ -50,5 +50,5 @@ def are_likely_true(label: Index, chi2: Array, variance: Array, by_chance: Array
 
 
 def fluxes_differ(a: Array, b: Array, tolerance: float) -> Mask:
-    """Whether the difference over the mean is past the tolerance. Never for an unknown flux."""
+    """Return whether the difference over the mean exceeds the tolerance; False if one is NaN."""
     return np.abs(a - b) > tolerance * np.abs(a + b) / 2

@@ -30,7 +30,7 @@ class Sightings(Rows):
 
 
 def identify(tree: KDTree, entry_variance: Array, stars: Sightings) -> tuple[Index, Index]:
-    """The stars and entries of the reference that are clearly each other's best candidate.
+    """Return the stars and reference entries that are clearly each other's best candidate.
 
     A pair's score is twice its log likelihood, ``2 ln(n_detections / variance) - chi2``. It must
     lie within its gate, and beat every other pair of its star or its entry by `CLEAR_MARGIN`.
@@ -63,7 +63,7 @@ def identify(tree: KDTree, entry_variance: Array, stars: Sightings) -> tuple[Ind
 
 
 def moving_entries(motions: Motions, entry_variance: Array, seen: Sightings, frame: Index) -> Index:
-    """(n,): for detections in these frames, the entry that was there at the time, or -1.
+    """Return for (n,) detections in these frames the entry that was there at the time, or -1.
 
     Dates are taken in eras, so short that the fastest star moves by about a centroid error.
     """

@@ -28,17 +28,16 @@ _ROOMY_GATE, _CRAMPED_GATE = 0.001, 0.01
 
 
 def confirm_hot_pixels(problem: Problem, state: State) -> State:
-    """Mark the suspects that the alignment shows to be fixed on the detector.
+    """Return the state with the hot-pixel candidates confirmed that stay fixed on the detector.
 
-    Marks are kept, since any suspect that came back would pull the frames towards letting in more.
+    Confirmations are kept, since a candidate that came back would pull the frames towards admitting
+    more.
     """
-    survey, pattern = problem.survey, problem.hot_pixel_candidates
-    if not pattern.is_candidate.any():
+    survey, candidates = problem.survey, problem.hot_pixel_candidates
+    if not candidates.is_candidate.any():
         return state
-    variance, frame_component = (
-        state.matching_variance(problem),
-        state.component[survey.options.group],
-    )
+    variance = state.matching_variance(problem)
+    frame_component = state.component[survey.options.group]
     group, pointing = problem.source_group[: problem.n_detections], np.zeros(problem.n_detections)
     if (solution := state.solution) is not None:
         rows = np.flatnonzero(solution.active[group])
@@ -48,14 +47,14 @@ def confirm_hot_pixels(problem: Problem, state: State) -> State:
         pointing[rows] = state.model.pointing.variance_at(
             covariance, group[rows], state.vectors[rows]
         )
-    moves = seen_to_move(pattern, survey, state.vectors, variance, pointing, frame_component)
-    return replace(state, is_hot_pixel=state.is_hot_pixel | moves | pattern.is_centred)
+    moves = seen_to_move(candidates, survey, state.vectors, variance, pointing, frame_component)
+    return replace(state, is_hot_pixel=state.is_hot_pixel | moves | candidates.is_centred)
 
 
 def rematch(problem: Problem, state: State) -> tuple[State, bool]:
-    """Find all the stars of the locked groups, and their entries in the reference.
+    """Return the state with all the stars of the connected groups, and their reference entries.
 
-    Also returns whether the pointings were so good that they hardly hindered this.
+    Also return whether the pointing errors were too small to hinder the matching.
     """
     assert state.solution
     survey, solution = problem.survey, state.solution
@@ -112,7 +111,7 @@ def rematch(problem: Problem, state: State) -> tuple[State, bool]:
 def _at_middle_epoch(
     problem: Problem, state: State, seen: Sightings, frame: Index, entry_variance: Array
 ) -> tuple[Array, Array | float]:
-    """(n, 3): where detections in these frames were at the middle epoch; and that guess's variance.
+    """Return the (n, 3) directions of detections at the middle epoch, and the added variance.
 
     Where motions are fitted, the frames may still be drifting along with a cluster. So the
     detections of a star of known motion are put on its entry, which keeps them together.
@@ -134,7 +133,7 @@ def _at_middle_epoch(
 
 
 def _depth(frames: Frames, frame: Index) -> Index:
-    """For detections in these frames, about how many of the frames cover them."""
+    """Return for each detection, given its frame, about how many of the frames cover it."""
     used = np.flatnonzero(np.bincount(frame))
     centre, radius = frames.centre[used], np.sqrt(frames.area[used] / np.pi)
     depth = quick_tree(centre).query_ball_point(centre, radius, return_length=True)
@@ -149,7 +148,7 @@ def _entries(
     member: Index,
     entry_variance: Array,
 ) -> tuple[Index, Index]:
-    """The stars that are in the reference, and their entries.
+    """Return the stars that are in the reference, and their entries.
 
     ``member`` lists rows of ``candidates`` and ``seen``, and ``star`` tells the star of each.
     """

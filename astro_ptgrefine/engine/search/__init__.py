@@ -1,1 +1,1 @@
-"""Finding locks: the offset and twist at which two lists of stars agree beyond chance."""
+"""The search for the offset and twist at which two lists of stars agree beyond chance."""

@@ -16,8 +16,9 @@ from ..state import TIED, State
 from .footprints import Boxes
 from .voting import StarList
 
-# Sources from different frames of one set that are this close are copies of one star, as where the
-# frames of a group overlap. Copies would pass for a dense clump, in which no match means anything.
+# Sources from different frames of one component that are this close are copies of one star, as
+# where the frames of a group overlap. Copies would look like a dense clump, in which no match is
+# significant.
 _COPY_PIXELS = 2.0
 _FEW_STARS = 200  # in a component: so few are quicker to test one by one than to look up
 _CELLS_ACROSS = 16  # that distance, so that no cell holds two resolved sources
@@ -25,7 +26,7 @@ _CELLS_ACROSS = 16  # that distance, so that no cell holds two resolved sources
 
 @dataclass(frozen=True)
 class Stars(Rows):
-    source: Index  # the detection or reference star that stands for it
+    source: Index  # the detection or reference star that represents it
     vector: Array  # (n, 3)
     motion: Array  # (n, 3): per year
     variance: Array  # per axis
@@ -42,7 +43,7 @@ class Field:
         return quick_tree(set_apart(self.stars.vector, self.stars.star_component))
 
     def _near(self, boxes: Boxes, component: Index) -> tuple[Index, Index]:
-        """Return sorted pairs of a box and a star of its component, with all that lie in the box."""
+        """Return sorted pairs of a box and a star of its component, including all in the box."""
         size = np.bincount(self.stars.star_component, minlength=component.max(initial=0) + 1)
         count = size[component] * (component >= 0)
         if count.max(initial=0) > _FEW_STARS:
@@ -51,12 +52,12 @@ class Field:
         return box, np.argsort(self.stars.star_component, kind="stable")[place]
 
     def count(self, boxes: Boxes, star_component: Index) -> Index:
-        """An upper limit on the stars of a set in each box."""
+        """Return an upper limit on the number of stars of the given component in each box."""
         centre = set_apart(boxes.centre, star_component)
         return self._tree.query_ball_point(centre, boxes.chord, return_length=True)
 
     def inside(self, boxes: Boxes, star_component: Index, years: Array | None = None) -> StarList:
-        """The stars of a set that lie in each box, after ``years`` of motion."""
+        """Return the stars of the given component in each box, after ``years`` of motion."""
         box, row = self._near(boxes, star_component)
         vector = self.stars.vector.take(row, 0)
         if years is not None and years.any():
@@ -68,7 +69,7 @@ class Field:
 
 
 def frame_field(problem: Problem, state: State, usable: Mask) -> Field:
-    """One row for each star of the ``usable`` detections, unless the reference stands for it."""
+    """Return the stars of the ``usable`` detections, leaving out those matched to the reference."""
     survey, matches, n = problem.survey, state.matches, problem.n_detections
     frame, (place, is_ranked) = survey.detections.frame, problem.brightness
     # The density of the detections that are brighter compares frames of any size.
@@ -76,7 +77,8 @@ def frame_field(problem: Problem, state: State, usable: Mask) -> Field:
     vector, variance = state.vectors[:n].copy(), state.matching_variance(problem)[:n]
     keep = usable.copy()
     if len(matches):
-        # Each star stands under its first detection that is no hot-pixel candidate, if it has one.
+        # A star is represented by its first detection, preferring those that are not hot-pixel
+        # candidates.
         is_last = np.append(
             problem.hot_pixel_candidates.is_candidate, np.ones(len(survey.reference), bool)
         )
@@ -84,7 +86,7 @@ def frame_field(problem: Problem, state: State, usable: Mask) -> Field:
         leader = matches.source[where_highest(matches.star, -lateness, matches.n_stars)]
         residuals = residuals_of(problem, state, matches)
         vector[leader], variance[leader] = residuals.star_vector, residuals.star_ellipse[:2].max(0)
-        # A source that is seen again is no cosmic ray. With no fluxes, that is all there is to go by.
+        # A source that is seen again is no cosmic ray. Without fluxes, only that sets the rank.
         rank[leader] /= matches.size if is_ranked else rank.max() / rank.min()
         keep[matches.source[matches.source < n]] = False
         keep[leader] = usable[leader] & (matches.source[matches.last] < n)
@@ -113,8 +115,8 @@ def reference_field(problem: Problem, state: State) -> Field:
 
 
 def is_first_copy(points: Array, frame: Index, apart: Array) -> Mask:
-    """Which of (n, 3) points have no earlier point from another frame within ``apart``."""
-    # One point for each small cell comes first, as a deep pile would have too many pairs.
+    """Return which of (n, 3) points have no earlier point from another frame within ``apart``."""
+    # Keep one point per small cell first, since a deep stack would have too many pairs.
     cell = grid_cells(points, apart / _CELLS_ACROSS)
     rows = where_highest(cell, -np.arange(cell.size), cell.max() + 1)
     is_first = np.bincount(rows, minlength=cell.size) > 0

@@ -1,7 +1,4 @@
-"""Rectangles on the sky, each with a plane of its own.
-
-Which boxes of different sets are worth comparing with each other.
-"""
+"""Rectangular footprints on the sky, and the pairs of them that are worth comparing."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -14,6 +11,10 @@ from ...core.segments import highest, place_in_run, renumbered, scrambled, where
 from ...core.sphere import Array, dot, norm, normalized
 from ...core.survey import group_centres
 
+_PER_PAIR_OF_COMPONENTS = 6  # if the largest overlaps do not match, smaller ones will not
+# Across each of the first few splits, this many neighbours are candidates; after that only one.
+_FIRST_SPLITS, _NEAREST = 3, 3
+
 
 @dataclass(frozen=True)
 class Boxes(Rows):
@@ -23,7 +24,7 @@ class Boxes(Rows):
 
     @classmethod
     def around(cls, frames: Frames, group: Index) -> Self:
-        """For each group, the box that holds its frames, along the rows of the largest."""
+        """Return for each group the box that holds its frames, along the rows of the largest."""
         centre = group_centres(frames, group)
         along = frames.jacobian[where_highest(group, frames.area, len(centre)), 0]
         first = normalized(along - dot(along, centre)[:, None] * centre)
@@ -39,7 +40,7 @@ class Boxes(Rows):
 
     @property
     def chord(self) -> Array:
-        """The straight distance from the centre to a corner, as a tree of directions measures."""
+        """Return the straight-line distance from the centre to a corner, as a k-d tree uses."""
         return 2 * np.sin(np.arcsin(np.minimum(self.radius, 1)) / 2)
 
     @property
@@ -50,37 +51,32 @@ class Boxes(Rows):
         return Boxes(self.centre, self.axes, self.half + margin[:, None])
 
     def rotated(self, rotation: Array) -> "Boxes":
-        """Each by one of (n, 3, 3) matrices."""
+        """Return the boxes, each rotated by one of (n, 3, 3) matrices."""
         centre = np.einsum("nij,nj->ni", rotation, self.centre)
         return Boxes(centre, self.axes @ rotation.transpose(0, 2, 1), self.half)
 
     def project(self, box: Index, vector: Array) -> Plane:
-        """The places of (n, 3) directions in the planes of these boxes."""
+        """Return the positions of (n, 3) directions in the planes of the boxes ``box``."""
         return as_plane(np.einsum("nij,nj->ni", self.axes.take(box, 0), vector))
 
     def holds(self, box: Index, z: Plane) -> Mask:
         return (np.abs(z.real) < self.half[:, 0][box]) & (np.abs(z.imag) < self.half[:, 1][box])
 
 
-_PER_PAIR_OF_COMPONENTS = 6  # if these, the largest overlaps, do not lock, smaller ones will not
-# Across each of the first few splits, this many neighbours are candidates; after that only one.
-_FIRST_SPLITS, _NEAREST = 3, 3
-
-
 def foreign_neighbours(
     boxes: Boxes, box_component: Index, asking: Mask, offered: Mask, margin: Array, most: int
 ) -> tuple[Index, Index]:
-    """Pairs of an asking box and an offered box of another set, which it overlaps.
+    """Return pairs of an asking box and an offered box of another component that it overlaps.
 
-    Each bit of the sets' numbers splits the boxes in two, and the nearest across each split are
-    candidates. That finds foreign boxes even from the depths of a stack.
+    Each bit of the component labels splits the boxes in two, and the nearest across each split are
+    candidates. That finds the boxes of other components even in a deep stack.
 
     Parameters
     ----------
-    box_set, asking, offered, margin : (boxes,) ndarray
+    box_component, asking, offered, margin : (boxes,) ndarray
         Boxes also count as overlapping across a gap of the asking one's margin.
     most : int
-        Pairs for each asking box: those that overlap most.
+        The number of pairs kept for each asking box, largest overlap first.
     """
     n = len(boxes)
     box_component = renumbered(box_component)
@@ -110,7 +106,7 @@ def foreign_neighbours(
 
 
 def _overlap(boxes: Boxes, a: Index, b: Index, margin: Array) -> Array:
-    """From 1 for boxes with one centre to 0 for those that cannot touch."""
+    """Return each pair's overlap, from 1 for concentric boxes to 0 for those that cannot touch."""
     z = boxes.project(a, boxes.centre[b])
     cosines = np.abs(np.einsum("nik,njk->nij", boxes.axes[a], boxes.axes[b]))
     room = boxes.half[a] + np.einsum("nij,nj->ni", cosines, boxes.half[b]) + margin[:, None]

@@ -1,4 +1,4 @@
-"""The search for locks, applied to the frames where the solution has them now."""
+"""The near search, which looks for matches around the current position of each frame."""
 
 from dataclasses import replace
 
@@ -17,7 +17,7 @@ from .footprints import Boxes
 from .schedule import VERY_FEW, Effort, Groups, search, search_deeply, search_stated_range
 from .trials import Sky
 
-# A group with fewer sources may have too few twins to be suspected, though it was not dithered.
+# A group with fewer sources may have no hot-pixel candidates even if it was not dithered.
 _TOO_FEW_FOR_CANDIDATES = 6
 _MOSTLY_CANDIDATES = 0.5
 _AT_INPUT_PIXELS = 2.0  # within which an offset is that of the input WCS
@@ -27,23 +27,21 @@ _LEAST_SWING = 1e-3  # pixels at a corner, so that no range of twists is empty
 def find_pairs(
     problem: Problem, state: State, excluded: Mask, effort: Effort = Effort.WHOLE
 ) -> MatchedPairs:
-    """New locks between the sets. The (detections,) ``excluded`` take no part.
+    """Return new matched pairs between components, ignoring the (detections,) ``excluded``.
 
-    Searches are tried from the safest to the boldest, until one finds anything. A hasty one
-    raises `MostlyLostError` if most groups do not lock at once.
+    Searches are tried from the safest to the boldest, until one finds anything. With
+    `Effort.EARLY_EXIT`, `MostlyLostError` is raised if most groups do not match at once.
     """
     survey, settings = problem.survey, problem.survey.settings
     usable = ~excluded & ~state.is_hot_pixel
     groups = groups_of(problem, state, usable)
-    sets = np.append(state.component[groups.wanted], [TIED][: len(survey.reference)])
-    if np.unique(sets).size < 2:
+    components = np.append(state.component[groups.wanted], [TIED][: len(survey.reference)])
+    if np.unique(components).size < 2:
         return MatchedPairs.joined()
     sky = sky_of(problem, state, usable)
-    # Frames that were not dithered lock only at a later level of trust.
-    if (
-        effort is Effort.EARLY_EXIT
-        and problem.hot_pixel_candidates.is_candidate.mean() > _MOSTLY_CANDIDATES
-    ):
+    # Frames that were not dithered match only at a later level of trust.
+    is_candidate = problem.hot_pixel_candidates.is_candidate
+    if effort is Effort.EARLY_EXIT and is_candidate.mean() > _MOSTLY_CANDIDATES:
         effort = Effort.UNTIL_FOUND
     for trust in _trusts(problem):
         wanted = groups.wanted if trust is Trust.NONE else _may_be_undithered(problem, groups)
@@ -95,7 +93,10 @@ def sky_of(problem: Problem, state: State, usable: Mask) -> Sky:
 
 
 def sky_for_stated_range(problem: Problem, state: State, usable: Mask) -> Sky:
-    """Of a group with very few sources only the brightest takes part: the rest may be noise."""
+    """Return the sky with only the brightest source of each group that has very few.
+
+    The other sources of such a group may be noise.
+    """
     survey = problem.survey
     has_more = (survey.group_total(survey.counts) > VERY_FEW)[problem.source_group[: usable.size]]
     sky = sky_of(problem, state, usable & (has_more | (problem.brightness[0] == 0)))
@@ -117,7 +118,7 @@ def groups_of(problem: Problem, state: State, usable: Mask) -> Groups:
 
 
 def _radii(problem: Problem) -> list[Array]:
-    """A wide search starts with the default one, so that it cannot find less."""
+    """Return the search radii to try. The default is first, so a wide search cannot find less."""
     default = problem.survey.group_maximum(default_search_radius(problem.survey.frames))
     if (problem.search_radius <= default).all():
         return [problem.search_radius]
@@ -125,11 +126,11 @@ def _radii(problem: Problem) -> list[Array]:
 
 
 def _trusts(problem: Problem) -> list[Trust]:
-    pattern = problem.hot_pixel_candidates
-    if problem.survey.settings.reference_only or not pattern.is_candidate.any():
+    candidates = problem.hot_pixel_candidates
+    if problem.survey.settings.reference_only or not candidates.is_candidate.any():
         return [Trust.NONE, Trust.FULL]
     # In whole pixels, stars coincide as closely as hot pixels do.
-    return [t for t in Trust if not (t is Trust.NEARBY and pattern.whole_pixels.any())]
+    return [t for t in Trust if not (t is Trust.NEARBY and candidates.whole_pixels.any())]
 
 
 def _may_be_undithered(problem: Problem, groups: Groups) -> Mask:
@@ -139,7 +140,7 @@ def _may_be_undithered(problem: Problem, groups: Groups) -> Mask:
 
 
 def _pointing_variance(problem: Problem, state: State) -> Array:
-    """(groups, 2): of each shift per axis, and of each twist, as far as anything tells."""
+    """Return the (groups, 2) variances of the shift per axis and of the twist; NaN if unknown."""
     survey, solution, variance = problem.survey, state.solution, state.priors.spread**2
     if solution is None:
         variance = np.where(state.priors.is_given[:, :1], variance, np.nan)

@@ -1,9 +1,8 @@
-"""From a peak of votes to a fitted lock, and the evidence that it is not chance.
+"""The best offset between the two lists of each trial, and the evidence that it is not chance.
 
-The evidence is the log of a Bayes factor B against lists that have nothing to do with each other,
-so such lists reach B with a probability under 1 / B. docs/method.rst has the derivation.
-
-The best lock between the two lists of each trial: vote, then sharpen.
+Pairs of stars vote for an offset, and the peak of the votes is then sharpened by a fit. The
+evidence is the log of a Bayes factor B against unrelated lists, so such lists reach B with a
+probability under 1 / B. docs/method.rst has the derivation.
 """
 
 from collections.abc import Callable
@@ -18,6 +17,10 @@ from ...core.segments import chunks, highest, total
 from ...core.sphere import Array
 from .voting import Scope, StarList, Votes, find_peaks, vote_cell_size
 
+# The evidence at which an offset is accepted. A frame takes part in some tens of trials, so 1 / B
+# bounds its chance of a false match to about 1 in 10,000.
+CERTAIN = 12.5
+
 # The share of the shorter list that has a counterpart is unknown: any of these, equally likely.
 SHARES = np.array([0.03, 0.15, 0.5, 0.9])
 _MOST_HALVINGS = 9  # of the tolerance, from a cell down to the errors
@@ -31,11 +34,16 @@ _WIDEST_TOLERANCE = 0.005  # its variance times the density, past which anything
 _MATCH_CHI2 = 12  # keeps all but 1 in 400 true pairs
 # The range of twists is this many sigma of their prior: for a flat range, and for a real prior.
 _FLAT_TWIST_SIGMAS, _PRIOR_TWIST_SIGMAS = 1.5, 3
+_VOTES_AT_ONCE = 3e6  # about 300 MB
+_CELLS_PER_VOTE = 8  # a vote takes as much memory as this many cells of the histogram
+
+# For rows of the probes and of the targets, whether they may be the same star.
+Filter = Callable[[Index, Index], Mask]
 
 
 @dataclass(frozen=True)
 class BestOffsets:
-    """The best answer of each trial, whether or not it beats chance."""
+    """The best offset of each trial, whether or not it beats chance."""
 
     probe: Index  # (pairs,): rows of the lists that match
     target: Index
@@ -51,6 +59,36 @@ class _Fit(NamedTuple):
     shift: Plane  # (trials,)
     turn: Plane
     occam_penalty: Array  # -ln of the share of the range that the fit leaves open
+
+
+def best_offsets(
+    probes: StarList, targets: StarList, scope: Scope, allowed: Filter | None = None
+) -> BestOffsets:
+    """Return the best offset of each trial in ``scope``, which must have at least one."""
+    n_probes, n_targets = probes.sizes(len(scope)), targets.sizes(len(scope))
+    sigma = np.sqrt(_typical_variance(probes, n_probes) + _typical_variance(targets, n_targets))
+    cell = vote_cell_size(scope, n_probes, n_targets, sigma)
+    longest = scope.radius + scope.swing + 2 * sigma
+    n_pairs = n_probes * n_targets * np.minimum(longest / scope.lever, 1)
+    n_cells = (2 * (longest + scope.swing) / cell) ** 2 * (n_pairs > 0)
+
+    found = []
+    for chunk in chunks(n_pairs + n_cells / _CELLS_PER_VOTE, _VOTES_AT_ONCE):
+        (a, first_a), (b, first_b) = probes.of_trials(chunk), targets.of_trials(chunk)
+        i, j = window_pairs(a.trial, a.z, b.trial, b.z, longest[chunk])
+        if allowed is not None:
+            keep = allowed(first_a + i, first_b + j)
+            i, j = i[keep], j[keep]
+        votes = Votes(a.trial[i], i, j, a.z[i], b.z[j] - a.z[i])
+        own = scope.take(np.arange(chunk.start, chunk.stop))
+        peak = find_peaks(votes, own, cell[chunk], longest[chunk])
+        offsets = sharpen((a, b), votes, own, peak, cell[chunk], sigma[chunk])
+        found.append(
+            replace(offsets, probe=first_a + offsets.probe, target=first_b + offsets.target)
+        )
+    return BestOffsets(
+        *(np.concatenate([getattr(x, f.name) for x in found]) for f in fields(BestOffsets))
+    )
 
 
 def sharpen(
@@ -99,9 +137,8 @@ def sharpen(
         if step < 0:
             continue
         ratio = np.exp(-miss2 / (2 * spread)) / (2 * np.pi * spread * density)
-        ratio *= _is_best(votes.probe, ratio, len(probes)) & _is_best(
-            votes.target, ratio, len(targets)
-        )
+        is_best_of_probe = _is_best(votes.probe, ratio, len(probes))
+        ratio *= is_best_of_probe & _is_best(votes.target, ratio, len(targets))
         counted = ratio * _is_best(clump, ratio, len(probes))
         evidence = log_likelihood_ratio(trial, counted, sizes.min(axis=1)) - fit.occam_penalty
         evidence[(tolerance2 * mean_density > _WIDEST_TOLERANCE) | (step > halvings + 1)] = -np.inf
@@ -126,7 +163,7 @@ def sharpen(
 
 
 def fit_offsets(votes: Votes, weight: Array, scope: Scope) -> _Fit:
-    """Weighted least squares for ``offset = shift + turn * z``, with a normal prior on the turn.
+    """Fit ``offset = shift + turn * z`` by weighted least squares, with a normal prior on turn.
 
     The Occam factor is the posterior's volume over the prior's, times the prior's fall at the fit.
     The shift is integrated out first, at the weighted centre c of the probes, where the data on it
@@ -148,9 +185,8 @@ def fit_offsets(votes: Votes, weight: Array, scope: Scope) -> _Fit:
     expected = np.where(is_flat, np.inf, scope.shift_variance + 1 / summed)
     precision = total(trial, weight * squared(arm), n_trials) + squared(centre) / expected
     narrowing = precision * turn_variance + 1
-    pull = total(trial, weight * arm.conj() * rest, n_trials) + centre.conj() * shift * (
-        1 / expected
-    )
+    pull_of_prior = centre.conj() * shift * (1 / expected)
+    pull = total(trial, weight * arm.conj() * rest, n_trials) + pull_of_prior
     turn = pull * turn_variance / narrowing
     shift = shift - turn * centre
 
@@ -164,7 +200,7 @@ def fit_offsets(votes: Votes, weight: Array, scope: Scope) -> _Fit:
 
 
 def log_likelihood_ratio(trial: Index, ratio: Array, n_tries: Index) -> Array:
-    """(trials,): ``ln mean_p prod_i (1 - p + p * ratio_i)``, over `SHARES`.
+    """Return the (trials,) ``ln mean_p prod_i (1 - p + p * ratio_i)``, with p over `SHARES`.
 
     Parameters
     ----------
@@ -181,7 +217,7 @@ def log_likelihood_ratio(trial: Index, ratio: Array, n_tries: Index) -> Array:
 
 
 def _clumps(probes: StarList, votes: Votes, radius: Array) -> Index:
-    """Return for each vote the first probe that has votes within the (trials,) radius of its own."""
+    """Return for each vote the first voting probe within the (trials,) radius of its own probe."""
     rows, first = np.flatnonzero(np.bincount(votes.probe)), np.arange(len(probes))
     trial, z = probes.trial[rows], probes.z[rows]
     i, j = window_pairs(trial, z, trial, z, radius)
@@ -200,10 +236,10 @@ def _is_best(star: Index, ratio: Array, n_stars: int) -> Mask:
 def _local_density(
     lists: tuple[StarList, StarList], votes: Votes, scope: Scope, longer: Index
 ) -> Array:
-    """(votes,): the density of the longer list round each vote's star, from its k nearest.
+    """Return the (votes,) density of the longer list round each vote's star, from its k nearest.
 
     ``(k - 1) / area`` is unbiased for a Poisson field. Without it, two unrelated clusters would
-    lock. ``longer`` is 0 for the trials with more probes, and 1 for the others.
+    match. ``longer`` is 0 for the trials with more probes, and 1 for the others.
     """
     density, span = np.zeros(len(votes)), 4 * (scope.lever + 2 * scope.radius)
     for side, (stars, row) in enumerate(zip(lists, (votes.probe, votes.target), strict=True)):
@@ -218,47 +254,6 @@ def _local_density(
     return density
 
 
-# The evidence that makes a lock. A frame takes part in some tens of trials, so 1 / B bounds its
-# chance of a false lock to about 1 in 10,000.
-CERTAIN = 12.5
-
-_VOTES_AT_ONCE = 3e6  # about 300 MB
-_CELLS_PER_VOTE = 8  # a vote takes as much memory as this many cells of the histogram
-
-# For rows of the probes and of the targets, whether they may be the same star.
-Filter = Callable[[Index, Index], Mask]
-
-
-def best_offsets(
-    probes: StarList, targets: StarList, scope: Scope, allowed: Filter | None = None
-) -> BestOffsets:
-    """Run at least one trial."""
-    n_probes, n_targets = probes.sizes(len(scope)), targets.sizes(len(scope))
-    sigma = np.sqrt(_typical_variance(probes, n_probes) + _typical_variance(targets, n_targets))
-    cell = vote_cell_size(scope, n_probes, n_targets, sigma)
-    longest = scope.radius + scope.swing + 2 * sigma
-    n_pairs = n_probes * n_targets * np.minimum(longest / scope.lever, 1)
-    n_cells = (2 * (longest + scope.swing) / cell) ** 2 * (n_pairs > 0)
-
-    found = []
-    for part in chunks(n_pairs + n_cells / _CELLS_PER_VOTE, _VOTES_AT_ONCE):
-        (a, first_a), (b, first_b) = probes.of_trials(part), targets.of_trials(part)
-        i, j = window_pairs(a.trial, a.z, b.trial, b.z, longest[part])
-        if allowed is not None:
-            keep = allowed(first_a + i, first_b + j)
-            i, j = i[keep], j[keep]
-        votes = Votes(a.trial[i], i, j, a.z[i], b.z[j] - a.z[i])
-        own = scope.take(np.arange(part.start, part.stop))
-        peak = find_peaks(votes, own, cell[part], longest[part])
-        offsets = sharpen((a, b), votes, own, peak, cell[part], sigma[part])
-        found.append(
-            replace(offsets, probe=first_a + offsets.probe, target=first_b + offsets.target)
-        )
-    return BestOffsets(
-        *(np.concatenate([getattr(x, f.name) for x in found]) for f in fields(BestOffsets))
-    )
-
-
 def _typical_variance(stars: StarList, sizes: Index) -> Array:
-    """(trials,): the geometric mean, which a few bad centroids do not raise."""
+    """Return the (trials,) geometric mean variance, which a few bad centroids do not raise."""
     return np.exp(total(stars.trial, np.log(stars.variance), sizes.size) / np.maximum(sizes, 1))

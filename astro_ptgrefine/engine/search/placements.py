@@ -1,6 +1,7 @@
-"""A seat: where a group of frames lies, against where its input WCS has it.
+"""Placements: where a group of frames lies, relative to where its input WCS has it.
 
-What the search for lost frames is asked, and what it finds.
+The quad search takes the lost frames and the user's `Limits`, and returns a `Placement` for each
+group that it finds.
 """
 
 from dataclasses import dataclass
@@ -14,6 +15,20 @@ from ...core.sphere import Array, norm, normalized
 from ...core.survey import Survey
 from ..outcome import FrameOutcome, StatusCode, is_refined
 
+_LOST = [
+    StatusCode.NO_OVERLAP,
+    StatusCode.NO_MATCH,
+    StatusCode.MISSES_REFERENCE,
+    StatusCode.CONFLICTS,
+    StatusCode.UNSETTLED,
+]
+# A scale within this of the header's, or of the detector's other placements, is taken to be the
+# same. The search measures it too roughly to keep, and the solution fits what is left.
+SAME_SCALE = 0.004
+# A fit that may not change the scale still matches with this scale error, and warns of the pattern.
+BORNE_SCALE = 0.02
+REFERENCE = -1  # in place of the label of a component, or of a frame
+
 
 class Misplacement(NamedTuple):
     """How a frame's WCS has to change for its stars to match."""
@@ -26,7 +41,7 @@ class Misplacement(NamedTuple):
 
 @dataclass(frozen=True)
 class Similarities(Rows):
-    """A point z of a group's tangent plane is mirrored, scaled, and laid in a new tangent plane.
+    """Transforms that mirror and scale a group's tangent plane, and lay it in a new one.
 
     That is exact for a camera with a TAN projection, however wide its field.
     """
@@ -37,7 +52,7 @@ class Similarities(Rows):
 
     @classmethod
     def through(cls, z: Plane, vector: Array, is_mirrored: Mask) -> Self:
-        """Those that put (n, 2) points on (n, 2, 3) directions."""
+        """Return the transforms that put (n, 2) points on (n, 2, 3) directions."""
         z, chord = np.where(is_mirrored[:, None], z.conj(), z), norm(vector[:, 0] - vector[:, 1])
         scale = chord / np.abs(z[:, 0] - z[:, 1])
         for _ in range(4):
@@ -47,16 +62,16 @@ class Similarities(Rows):
         return cls(scale, is_mirrored, _triad(own).transpose(0, 2, 1) @ _triad(vector))
 
     def flat(self, z: Plane) -> Plane:
-        """(seats, n): the places of (n,) points in the new planes."""
+        """Return the (transforms, n) positions of (n,) points in the new planes."""
         mirrored: Plane = np.where(self.is_mirrored[:, None], z.conj(), z)
         return mirrored * self.scale[:, None]
 
     def place(self, z: Plane) -> Array:
-        """(seats, n, 3): where each seat puts (n,) points."""
+        """Return the (transforms, n, 3) directions at which each transform puts (n,) points."""
         return from_plane(self.flat(z)) @ self.axes
 
     def misplacement(self, old_axes: Array) -> Misplacement:
-        """Of the first seat, for a group whose (3, 3) axes were these."""
+        """Return how the first transform moves a group whose (3, 3) axes were ``old_axes``."""
         local = self.axes[0] @ old_axes.T
         turn = np.arctan2(local[0, 1] - local[1, 0], local[0, 0] + local[1, 1])
         shift = norm(self.axes[0, 2] - old_axes[2])
@@ -66,7 +81,7 @@ class Similarities(Rows):
 
 
 def to_plane(vector: Array, axes: Array) -> Plane:
-    """The gnomonic places of (n, 3) directions, in the plane of (3, 3) axes."""
+    """Return the gnomonic projection of (n, 3) directions on the plane of (3, 3) axes."""
     x, y, along = axes @ vector.T
     return (x + 1j * y) / along
 
@@ -76,24 +91,9 @@ def from_plane(z: Plane) -> Array:
 
 
 def _triad(pair: Array) -> Array:
-    """(n, 3, 3): orthonormal rows that are fixed to each of (n, 2, 3) pairs of directions."""
+    """Return (n, 3, 3) orthonormal rows that are fixed to each of (n, 2, 3) direction pairs."""
     along, between = normalized(pair[:, 0] - pair[:, 1]), normalized(pair[:, 0] + pair[:, 1])
     return np.stack([along, np.cross(between, along), between], axis=1)
-
-
-_LOST = [
-    StatusCode.NO_OVERLAP,
-    StatusCode.NO_MATCH,
-    StatusCode.MISSES_REFERENCE,
-    StatusCode.CONFLICTS,
-    StatusCode.UNSETTLED,
-]
-# A scale within this of the header's, or of that of the detector's other seats, is taken to be the
-# same. A lock measures it too roughly to be kept, and the solution finds what is left.
-SAME_SCALE = 0.004
-# A fit that may not change the scale still locks with this error of it, and warns of the pattern.
-BORNE_SCALE = 0.02
-REFERENCE = -1  # in place of the number of a set, or of a frame
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class Limits:
     may_scale: Mask
 
     def bar(self, frame: int, wrong: Misplacement) -> list[str]:
-        """The kinds of fault in which a frame is beyond them."""
+        """Return the kinds of misplacement in which a frame exceeds the limits."""
         is_barred = {
             "mirror": wrong.is_mirrored and np.isfinite(self.turn[frame]),
             "turn": wrong.turn > self.turn[frame] and not wrong.is_mirrored,
@@ -130,7 +130,7 @@ class Placement(NamedTuple):
         return not self.barred_by
 
     def place(self, vector: Array) -> Array:
-        """(n, 3): the directions of points that the input WCS has at these."""
+        """Return the new (n, 3) directions of points that the input WCS puts at ``vector``."""
         return self.transform.place(to_plane(vector, self.old_axes))[0]
 
     @property
@@ -147,10 +147,10 @@ def frames_to_seek(survey: Survey, found: FrameOutcome) -> Mask:
 
 
 def lost_frames(survey: Survey, found: FrameOutcome) -> Mask:
-    """(frames,) of the survey: those that may belong elsewhere. ``found`` is in the user's order.
+    """Return the (frames,) of the survey that may belong elsewhere.
 
-    Frames that only agree with each other may all be wrong alike: if there is a reference that
-    they miss, or an anchor that could not join them. And a thin bond may be false.
+    Frames that only agree with each other may all be wrong alike, if they miss the reference or an
+    anchor could not join them. A weak edge may also be false. ``found`` is in the user's order.
     """
     index, is_anchor = survey.options.index, survey.options.is_anchor
     status_code, label = found.status_code[index], found.mosaic[index]

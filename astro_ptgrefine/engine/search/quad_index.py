@@ -1,9 +1,8 @@
-"""Shapes of four neighbouring stars, which no turn, scale or mirror changes.
+"""An index of the stars whose positions are known, by their quads, for placing lost frames.
 
-The two stars that are furthest apart, A and B, are put at -1 and +1 in the complex plane. The
-places of the other two are then the code of the quad (after Lang et al. 2010, AJ 139, 1782).
-
-A chart: stars whose places are known, with their quads, for lost frames to be compared with.
+A quad is the shape of four neighbouring stars, which no rotation, scale or mirror changes. The two
+stars that are furthest apart, A and B, are put at -1 and +1 in the complex plane. The positions of
+the other two are then the code of the quad (after Lang et al. 2010, AJ 139, 1782).
 """
 
 from dataclasses import dataclass, replace
@@ -25,10 +24,16 @@ _MOST_ALIKE = 3  # for one quad, which bounds the work on a grid
 # The six ways to choose A and B, each followed by the other two.
 _ORDERS = np.array([[a, b, *({0, 1, 2, 3} - {a, b})] for a, b in combinations(range(4), 2)])
 
+REACH = 1.5  # frame widths: the furthest shift, which is a width along both axes and a little more
+_MARGIN = 0.4  # widths more, so that the middle of a frame at that shift has stars round it
+_CELLS_ACROSS = 2  # a width: frames in one cell share their quads
+_MOST_STARS = 8000  # in one set of quads, which bounds the time
+_KEPT = 16  # sets of quads
+
 
 @dataclass(frozen=True)
 class Quads(Rows):
-    """Each is turned and mirrored so that its code has a positive sum, in both parts."""
+    """Quads, each turned and mirrored so that the x and the y of its code have positive sums."""
 
     ends: Index  # (n, 2): the stars A and B
     code: Array  # (n, 4): x and y of the left one of the other two, and of the right one
@@ -36,7 +41,7 @@ class Quads(Rows):
 
     @classmethod
     def of(cls, z: Plane, neighbours: int) -> Self:
-        """Of each point with any three of its nearest ``neighbours``."""
+        """Return the quads of each point with any three of its nearest ``neighbours``."""
         if z.size < 4:
             return cls(np.zeros((0, 2), np.intp), np.zeros((0, 4)), np.zeros(0, bool))
         points = np.column_stack([z.real, z.imag])
@@ -59,22 +64,18 @@ class Quads(Rows):
 
 
 def alike(quads: Quads, codes: KDTree) -> tuple[Index, Index, Array]:
-    """Pairs of a quad and a code of the tree that agree, and how closely: under 1."""
+    """Return the pairs of a quad and a code of the tree that agree, and their distances.
+
+    A distance is a share of the tolerance, and so is under 1.
+    """
     distance, nearest = codes.query(quads.code, _MOST_ALIKE, distance_upper_bound=_TOLERANCE)
     is_found = np.isfinite(distance)
     return np.nonzero(is_found)[0], nearest[is_found], distance[is_found] / _TOLERANCE
 
 
-REACH = 1.5  # frame widths: the furthest shift, which is a width along both axes and a little more
-_MARGIN = 0.4  # widths more, so that the middle of a frame at that shift has stars round it
-_CELLS_ACROSS = 2  # a width: frames in one cell share their quads
-_MOST_STARS = 8000  # in one set of quads, which bounds the time
-_KEPT = 16  # sets of quads
-
-
 @dataclass(frozen=True)
 class IndexStars(Rows):
-    """The brightest first."""
+    """The stars of a quad index, brightest first."""
 
     vector: Array  # (n, 3)
     variance: Array  # per axis
@@ -102,13 +103,13 @@ class QuadIndex:
         return np.array(self._tree.query_ball_point(centre, radius, return_sorted=True), np.intp)
 
     def n_frames(self, rows: Index, width: float) -> float:
-        """About how many frames of this width the stars fill: a chart may end anywhere."""
+        """Return about how many frames of this width the stars fill; an index may end anywhere."""
         vector = self.stars.vector[rows]
         spread2 = np.mean((vector - vector.mean(axis=0)) ** 2) * 3
         return max(6 * spread2 / width**2, 1.0)
 
     def layer(self, centre: Array, width: float, depth: float) -> Layer:
-        """Within reach of a frame of this centre and width, with ``depth`` stars to its area."""
+        """Return the quads within reach of a frame, with ``depth`` stars to the frame's area."""
         octave = round(4 * np.log2(width))
         width = 2 ** (octave / 4)
         cell = np.rint(centre * _CELLS_ACROSS / width)
@@ -133,5 +134,5 @@ class QuadIndex:
 
 
 def neighbours_for(depth: float) -> int:
-    """With which a star forms quads. The fewer stars a frame has, the more each must form."""
+    """Return how many neighbours a star forms quads with: more where a frame has few stars."""
     return 8 if depth <= 12 else 6 if depth <= 80 else 5

@@ -1,4 +1,4 @@
-"""The seat of one group on one chart: alike quads propose, and the usual evidence decides."""
+"""Placing one group on one quad index: similar quads propose transforms, and trials test them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -14,18 +14,18 @@ from .quad_index import REACH, QuadIndex, Quads, alike, neighbours_for
 from .voting import Scope, StarList
 
 _WIDEST_SCALE = 2.2  # either way: a binning that is counted twice or not at all, and a margin
-# Pairs of depths, in stars to a frame: one of the chart, and those of the probes that are compared
-# with it. They span the densities that the range of scales can give. The brightest stars may be
-# saturated or false, so fainter ones are tried if those fail.
+# Pairs of depths, in stars to a frame: that of the quad index, and those of the probes that are
+# compared with it. They span the densities that the range of scales can give. The brightest stars
+# may be saturated or false, so fainter ones are tried if those fail.
 _STAGES = [(15, (5, 10, 20, 40, 80)), (60, (10, 20, 40, 80, 160, 320)), (240, (80, 160, 320, 640))]
 _MOST_PROBES = 2000
-_SAME_TRANSFORM = 0.03  # of the frame's radius, in every respect: such seats support each other
-_MOST_PROPOSALS, _MOST_TRIED = 300, 3  # seats
+_SAME_TRANSFORM = 0.03  # of the frame's radius, in every respect: such transforms agree
+_MOST_PROPOSALS, _MOST_TRIED = 300, 3  # transforms
 _UNUSUAL = 0.3  # chance pairs
 _TRIAL_DEPTH = 150
 _SAME_PIXEL = 0.7  # sources of two frames that are this near on the detector are hot pixels
-# The log of the number of seats that a trial's own range does not already pay for: in parity,
-# turn, scale and shift.
+# The log of the number of transforms, in parity, turn, scale and shift, that a trial's own range
+# does not already account for.
 _WIDER_SEARCH = np.log(
     2
     * np.pi
@@ -34,7 +34,7 @@ _WIDER_SEARCH = np.log(
     / _SAME_TRANSFORM
     * (2 * REACH / _SAME_TRANSFORM) ** 2
 )
-_COMPETING_SHARE = 0.5  # of the best seat's evidence
+_COMPETING_SHARE = 0.5  # of the best transform's evidence
 
 
 @dataclass(frozen=True)
@@ -58,19 +58,22 @@ class Probes:
         return float(np.hypot(*self.half))
 
     def quads(self, depths: tuple[int, ...]) -> Quads:
-        """For these numbers of stars to a square of the group's width."""
+        """Return the quads for these numbers of stars to a square of the group's width."""
         share = self.half.min() / self.half.max()
         counts = {min(max(round(depth * share), 5), self.z.size) for depth in depths}
         counts = counts if self.is_ranked else {min(self.z.size, _MOST_PROBES)}
         for count in counts - set(self._quads):
             z = self.z[:count]
-            flat = z / (1 + np.sqrt(1 + np.abs(z) ** 2))  # stereographic, as the charts are
+            flat = z / (1 + np.sqrt(1 + np.abs(z) ** 2))  # stereographic, as the quad index is
             self._quads[count] = Quads.of(flat, neighbours_for(count))
         return Quads.stacked([self._quads[count] for count in sorted(counts)])
 
 
 def find_transform(probes: Probes, quad_index: QuadIndex, reach: float) -> Similarities | None:
-    """The one seat within ``reach`` of the input WCS that beats chance, unless it has a rival."""
+    """Return the transform within ``reach`` of the input WCS that beats chance.
+
+    Return None if there is none, or if it has a competitor.
+    """
     for depth, depths in _stages(probes, quad_index):
         transforms = _best_supported(probes, *_propose(probes, quad_index, reach, depth, depths))
         if not len(transforms):
@@ -78,7 +81,7 @@ def find_transform(probes: Probes, quad_index: QuadIndex, reach: float) -> Simil
         transforms, evidence = _verify(probes, quad_index, transforms)
         best = int(evidence.argmax())
         if evidence[best] > CERTAIN + _WIDER_SEARCH:
-            # Two seats that each fit a part of a distorted frame are no rivals.
+            # Two transforms that each fit a part of a distorted frame do not compete.
             points = _as_points(probes, transforms)
             is_competing = norm(points - points[best]) > 10 * _SAME_TRANSFORM
             is_competing &= evidence > _COMPETING_SHARE * evidence[best]
@@ -87,7 +90,10 @@ def find_transform(probes: Probes, quad_index: QuadIndex, reach: float) -> Simil
 
 
 def _stages(probes: Probes, quad_index: QuadIndex) -> Sequence[tuple[float, tuple[int, ...]]]:
-    """A side that is in no order of brightness has one depth, which the other must meet."""
+    """Return the depths to try, as in `_STAGES`.
+
+    A side that is not ranked by brightness has one depth, which the other side must meet.
+    """
     n = probes.z.size * probes.half.max() / probes.half.min()
     if not quad_index.is_ranked:
         depths = tuple(5 * 2**step for step in range(9))
@@ -103,7 +109,7 @@ def _stages(probes: Probes, quad_index: QuadIndex) -> Sequence[tuple[float, tupl
 def _propose(
     probes: Probes, quad_index: QuadIndex, reach: float, depth: float, depths: tuple[int, ...]
 ) -> tuple[Similarities, Array]:
-    """A seat for each pair of alike quads that is within range, and the distance of the codes."""
+    """Return a transform for each pair of similar quads within range, and their code distances."""
     layer, own = quad_index.layer(probes.axes[2], probes.width, depth), probes.quads(depths)
     i, j, distance = alike(own, layer.codes)
     ends, theirs = own.ends[i], layer.quads.ends[j]
@@ -122,7 +128,7 @@ def _is_same_pixel(probes: Probes, own: Index, quad_index: QuadIndex, theirs: In
 
 
 def _as_points(probes: Probes, transforms: Similarities) -> Array:
-    """(n, 8): points that are as far apart as the seats put the frame's corners, in its radii."""
+    """Return (n, 8) points as far apart as the transforms put the frame's corners, in radii."""
     centre = transforms.axes[:, 2] / probes.radius
     return np.column_stack(
         [centre, transforms.axes[:, 0], np.log(transforms.scale), transforms.is_mirrored]
@@ -130,7 +136,7 @@ def _as_points(probes: Probes, transforms: Similarities) -> Array:
 
 
 def _best_supported(probes: Probes, transforms: Similarities, distance: Array) -> Similarities:
-    """A few distinct seats: those that most others agree with, or whose codes agree unusually well.
+    """Return a few distinct transforms, with the most support or with unusually close codes.
 
     Of n chance pairs of codes, about ``n * distance**4`` are as close as one, with the distance as
     a share of the tolerance.
@@ -154,20 +160,18 @@ def _best_supported(probes: Probes, transforms: Similarities, distance: Array) -
 def _verify(
     probes: Probes, quad_index: QuadIndex, transforms: Similarities
 ) -> tuple[Similarities, Array]:
-    """One trial round each seat. Returns the seats that their locks give, and the evidence."""
+    """Run one trial round each transform, and return the fitted transforms and their evidence."""
     lever, own_lists, their_lists = transforms.scale * probes.radius, [], []
     for k, axes in enumerate(transforms.axes):
         rows = quad_index.around(axes[2], lever[k] * (1 + _SAME_TRANSFORM))
         z, half = to_plane(quad_index.stars.vector[rows], axes), transforms.scale[k] * probes.half
-        is_on = (np.abs(z.real) < half[0] * (1 + _SAME_TRANSFORM)) & (
-            np.abs(z.imag) < half[1] * (1 + _SAME_TRANSFORM)
-        )
+        bound = half * (1 + _SAME_TRANSFORM)
+        is_on = (np.abs(z.real) < bound[0]) & (np.abs(z.imag) < bound[1])
         n_theirs = _TRIAL_DEPTH if quad_index.is_ranked and probes.is_ranked else _MOST_PROBES
         rows, z = rows[is_on][:n_theirs], z[is_on][:n_theirs]
         their_lists.append(StarList(np.full(z.size, k), rows, z, quad_index.stars.variance[rows]))
-        own = np.arange(
-            min(probes.z.size, max(_TRIAL_DEPTH, z.size) if probes.is_ranked else _MOST_PROBES)
-        )
+        n_own = max(_TRIAL_DEPTH, z.size) if probes.is_ranked else _MOST_PROBES
+        own = np.arange(min(probes.z.size, n_own))
         variance = probes.variance[own] * transforms.scale[k] ** 2
         own_lists.append(
             StarList(np.full(own.size, k), own, transforms.flat(probes.z[own])[k], variance)

@@ -1,4 +1,4 @@
-"""Which trials to run, in which order: tight at first, and wider only for what has not locked."""
+"""The order of the trials: narrow at first, and wider only for what has not yet matched."""
 
 from dataclasses import dataclass, replace
 from enum import IntEnum, auto
@@ -26,7 +26,7 @@ class _Level(NamedTuple):
 
 
 _WHOLE_RANGE = _Level(1, 1, 60, 4)
-# In order of cost. Most frames lock at the first.
+# In order of cost. Most frames match at the first.
 _LEVELS = [
     _Level(1 / 16, 1 / 16, 40, 4),
     _Level(1 / 4, 1 / 4, 60, 4),
@@ -39,8 +39,9 @@ _DEEP_LEVELS = [
 ]
 _PRIOR_DEPTH = 200  # the range of a prior is so small that a deep list costs little
 
-# A set meets the reference in this many boxes, spread over it. Then it tries fewer and larger ones,
-# for a reference that has under a star to a frame: (times a group's side, groups that this needs).
+# A component is compared with the reference in this many boxes, spread over it. Then come fewer and
+# larger ones, for a reference that has under a star to a frame: (times a group's side, groups that
+# this needs).
 _PATCHES, _PATCH_SIZES = 24, [(1, 1), (4, 2), (16, 16)]
 _SAME_SPOT = 0.25  # of a box's half-width
 _WIDEST_PATCH = 0.1  # radians, for the sky to be flat enough
@@ -49,7 +50,7 @@ _SHIFT_SIGMAS, _TWIST_SIGMAS = 5, 3  # of a prior, that are searched
 # Only one trial looks where the prior says, so less evidence gives the same chance as CERTAIN.
 WHERE_EXPECTED = 9.0
 # A lone group needs these posterior odds. Its prior odds are those of the other groups having
-# locked, up to this.
+# matched, up to this.
 _LONE_ODDS, _MOST_PRIOR_ODDS = 3000, 15
 # Where the user has stated a range, less evidence will do if one side, or both, have no more than
 # this many stars. One star reaches it if a chance star would be in range under 1 time in 1,000, or
@@ -61,7 +62,7 @@ _COSTLY_SOURCES, _MOSTLY = 20, 0.7  # a group with fewer sources fails quickly
 
 
 class MostlyLostError(Exception):
-    """A hasty search has given up."""
+    """A search with `Effort.EARLY_EXIT` has given up, because most groups did not match at once."""
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class Groups(Rows):
 
     @property
     def component_size(self) -> Index:
-        """The number of groups in each one's set."""
+        """Return the number of groups in each group's component."""
         return np.bincount(self.component)[self.component]
 
     @property
@@ -86,10 +87,10 @@ class Groups(Rows):
 
 @dataclass(frozen=True)
 class _Progress:
-    """How far one search has come. The sets that it joins are not moved until it ends."""
+    """The progress of one search. The components that it joins are not moved until it ends."""
 
     pairs: MatchedPairs
-    joined: Index  # for each set, the one that it is now part of; TIED stays TIED
+    joined: Index  # for each component, the one that it is now part of; TIED stays TIED
 
     def after(self, sky: Sky, trials: Trials, depth: int) -> Self:
         if not len(trials):
@@ -97,10 +98,8 @@ class _Progress:
         pairs, accepted = run_trials(sky, trials, depth)
         if not accepted.any():
             return self
-        own, other = (
-            self.joined[trials.probe_component[accepted]],
-            self.joined[trials.target_component[accepted]],
-        )
+        own = self.joined[trials.probe_component[accepted]]
+        other = self.joined[trials.target_component[accepted]]
         joined = linked_sets(own, other, self.joined.size)[self.joined]
         return replace(self, pairs=MatchedPairs.joined([self.pairs, pairs]), joined=joined)
 
@@ -113,16 +112,16 @@ class Effort(IntEnum):
 
     SHALLOW = auto()  # another search is to follow
     NOT_DEEP = auto()  # the deep levels have failed before
-    EARLY_EXIT = auto()  # as UNTIL_FOUND, but it gives up early if most groups do not lock at once
-    UNTIL_FOUND = auto()  # deep only if nothing else locks
+    EARLY_EXIT = auto()  # as UNTIL_FOUND, but gives up if most groups do not match at once
+    UNTIL_FOUND = auto()  # deep only if nothing else matches
     WHOLE = auto()
 
 
 def search(sky: Sky, groups: Groups, effort: Effort = Effort.WHOLE) -> MatchedPairs:
-    """One pass over the sets that are not yet tied to the reference or to each other."""
+    """Return the pairs of one pass over the components not tied to the reference or each other."""
     progress = _Progress(MatchedPairs.joined(), np.arange(groups.component.max() + 1))
     if np.isfinite(groups.variance).any():
-        # A large twist is tried first, since a lock on one star would hide it for good.
+        # A large twist is tried first, since a match on one star would hide it for good.
         for any_twist in (True, False):
             progress = _where_expected(sky, groups, progress, any_twist)
     for level in _LEVELS:
@@ -136,13 +135,16 @@ def search(sky: Sky, groups: Groups, effort: Effort = Effort.WHOLE) -> MatchedPa
 
 
 def search_deeply(sky: Sky, groups: Groups) -> MatchedPairs:
-    """Return the pairs of one pass with long lists, which is cheap if the groups' ranges are small."""
+    """Return the pairs of one pass with long lists, which is cheap if the ranges are small."""
     progress = _Progress(MatchedPairs.joined(), np.arange(groups.component.max() + 1))
     return _at_level(sky, groups, progress, _DEEP_LEVELS[0]._replace(radius=1, twist=1)).pairs
 
 
 def _give_up_if_mostly_lost(groups: Groups, progress: _Progress) -> None:
-    """The levels still to come cost more than the search for lost frames, if they are to fail."""
+    """Raise `MostlyLostError` if most groups are rich in sources and still unmatched.
+
+    The remaining levels, if they are to fail, cost more than the quad search.
+    """
     joined = progress.joined[groups.component]
     is_alone = (np.bincount(joined)[joined] == 1) & (joined != TIED)
     is_rich = groups.n_sources >= _COSTLY_SOURCES
@@ -181,7 +183,7 @@ def search_stated_range(sky: Sky, groups: Groups, *, only_very_few: bool) -> Mat
 
 
 def _at_level(sky: Sky, groups: Groups, progress: _Progress, level: _Level) -> _Progress:
-    """Against the reference, and then against neighbours for as long as that joins sets."""
+    """Search against the reference, then against neighbours while that joins components."""
     met_tied = np.zeros(len(groups), bool)
     for side, least_groups in _PATCH_SIZES:
         own = _patch_centres(sky, groups, progress, side, least_groups)
@@ -193,11 +195,11 @@ def _at_level(sky: Sky, groups: Groups, progress: _Progress, level: _Level) -> _
     tried = np.zeros(0, np.intp)
     while True:
         a, b = _neighbours(sky, groups, progress, level.radius, level.neighbours)
-        pair, first = np.unique(
-            np.minimum(a, b) * len(groups) + np.maximum(a, b), return_index=True
-        )
-        new, tried, before = first[~np.isin(pair, tried)], np.append(tried, pair), progress
-        # A trial is with all the stars of the other's set, and the tied set includes the reference.
+        pair_key = np.minimum(a, b) * len(groups) + np.maximum(a, b)
+        pair, first = np.unique(pair_key, return_index=True)
+        new = first[~np.isin(pair, tried)]
+        tried, before = np.append(tried, pair), progress
+        # A trial takes all the stars of the other component, and TIED includes the reference.
         new = new[~(met_tied[a[new]] & (groups.component[b[new]] == TIED))]
         key = a[new] * (len(groups) + 1) + groups.component[b[new]]
         new = new[np.sort(np.unique(key, return_index=True)[1])]
@@ -209,7 +211,7 @@ def _at_level(sky: Sky, groups: Groups, progress: _Progress, level: _Level) -> _
 
 
 def _where_expected(sky: Sky, groups: Groups, progress: _Progress, any_twist: bool) -> _Progress:
-    """Close to where its prior puts a group, a star or two can be evidence enough."""
+    """Search close to where its prior puts each group, where a star or two can be enough."""
     is_connected, has_stars = groups.is_connected, groups.n_sources > 0
     odds = is_connected[has_stars].sum() / max((~is_connected & has_stars).sum(), 1)
     for_lone = min(np.log(_LONE_ODDS / np.clip(odds, 1e-9, _MOST_PRIOR_ODDS)), WHERE_EXPECTED)
@@ -243,16 +245,16 @@ def _where_expected(sky: Sky, groups: Groups, progress: _Progress, any_twist: bo
 def _patch_centres(
     sky: Sky, groups: Groups, progress: _Progress, side: int, least_groups: int
 ) -> Index:
-    """The groups round which loose sets are to meet the reference, in boxes of this side."""
+    """Return the groups at which loose components meet the reference, in boxes of this side."""
     # The levels of trust in between differ only in which detections may match each other.
     if not len(sky.reference.stars) or sky.trust not in (Trust.NONE, Trust.FULL):
         return np.zeros(0, np.intp)
-    # Sets that have just been joined wait until they are solved, and then count as one.
+    # Components that have just been joined wait until they are solved, and then count as one.
     is_waiting = (np.bincount(progress.joined)[progress.joined] > 1)[groups.component]
     own = np.flatnonzero(
         progress.loose(groups) & ~is_waiting & (groups.component_size >= least_groups)
     )
-    if own.size:  # of a set's groups that lie on one spot, one is enough
+    if own.size:  # of a component's groups that lie on one spot, one is enough
         boxes, label = sky.group_boxes.take(own), groups.component[own]
         cell = grid_cells(set_apart(boxes.centre, label), _SAME_SPOT * boxes.half.min(axis=1))
         own = own[np.sort(np.unique(cell, return_index=True)[1])]
@@ -263,10 +265,10 @@ def _patch_centres(
 def _neighbours(
     sky: Sky, groups: Groups, progress: _Progress, radius_share: float, most: int
 ) -> tuple[Index, Index]:
-    """Pairs of a loose group and a group of another set that is within its reach."""
+    """Return pairs of a loose group and a group of another component within its reach."""
     joined = progress.joined[groups.component]
     size = np.bincount(joined)
-    # The largest set need not ask: its neighbours ask for it.
+    # The largest component need not ask, since its neighbours find it.
     asking = progress.loose(groups) & ((joined != size.argmax()) | (size[joined] == 1))
     if sky.problem.survey.settings.reference_only or not asking.any():
         return np.zeros(0, np.intp), np.zeros(0, np.intp)
@@ -282,7 +284,7 @@ def _between_groups(sky: Sky, groups: Groups, a: Index, b: Index, level: _Level)
 def _trials(
     sky: Sky, groups: Groups, own: Index, target_component: Index, level: _Level, side: int = 1
 ) -> Trials:
-    """Trials in the boxes of the ``own`` groups, or in boxes ``side`` times as wide."""
+    """Return trials in the boxes of the ``own`` groups, widened ``side`` times."""
     boxes = sky.group_boxes.take(own)
     half = np.minimum(side * boxes.half, np.maximum(_WIDEST_PATCH, boxes.half))
     return Trials(

@@ -1,4 +1,4 @@
-"""A trial compares the stars of one set of frames, within a box, with those of another set."""
+"""A trial compares the stars of one connected component, within a box, with those of another."""
 
 from dataclasses import dataclass
 
@@ -32,13 +32,13 @@ class Trials(Rows):
     half: Array
     n_groups: Array  # the area of that box, in groups
     n_sources: Array  # of one of those groups
-    target_group: Index  # if the target set is one group, that group; or else -1
+    target_group: Index  # if the target component is one group, that group; or else -1
     radius: Array
     twist: Array
     shift_variance: Array  # by a prior, or NaN
     years: Array  # the probes' date, from the middle epoch
-    needed: Array  # the evidence that makes a lock
-    must_be_alone: Mask  # there is no lock if any other pair is within range
+    needed: Array  # the evidence at which an offset is accepted
+    must_be_alone: Mask  # nothing is accepted if any other pair is within range
 
     @property
     def boxes(self) -> Boxes:
@@ -46,13 +46,13 @@ class Trials(Rows):
 
     @property
     def margin(self) -> Array:
-        """How far outside the box a probe's counterpart may lie."""
+        """Return how far outside the box a probe's counterpart may lie."""
         return self.radius + self.twist * self.boxes.radius
 
 
 @dataclass(frozen=True)
 class Sky:
-    """What trials are run on."""
+    """The stars and footprints that trials are run on."""
 
     problem: Problem
     vectors: Array  # (sources, 3)
@@ -64,15 +64,18 @@ class Sky:
 
 
 def run_trials(sky: Sky, trials: Trials, depth: int) -> tuple[MatchedPairs, Mask]:
-    """The links, and which trials locked. ``depth`` stars are taken from each group's area."""
+    """Return the matched pairs, and the (trials,) whose offsets are accepted.
+
+    ``depth`` stars are taken from each group's area.
+    """
     pairs, accepted = [], np.zeros(len(trials), bool)
     wide = trials.boxes.grown(trials.margin)
     # The probes, and the targets of an area that is about twice as large.
     cost = 3 * trials.n_sources * trials.n_groups + _TRIAL_COST
     cost += sky.reference.count(wide, trials.target_component)
-    for part in chunks(cost, _STARS_AT_ONCE):
-        some = trials.take(np.arange(part.start, part.stop))
-        found, accepted[part] = _run(sky, some, depth)
+    for chunk in chunks(cost, _STARS_AT_ONCE):
+        some = trials.take(np.arange(chunk.start, chunk.stop))
+        found, accepted[chunk] = _run(sky, some, depth)
         pairs.append(found)
     return MatchedPairs.joined(pairs), accepted
 
@@ -99,7 +102,7 @@ def _run(sky: Sky, trials: Trials, depth: int) -> tuple[MatchedPairs, Mask]:
 
 
 def _select(sky: Sky, trials: Trials, depth: int) -> tuple[StarList, StarList, Array]:
-    """The brightest of each side where the two overlap, and their (trials, 2) densities."""
+    """Return the brightest probes and targets in the overlap, and their (trials, 2) densities."""
     n_trials, boxes, wide = len(trials), trials.boxes, trials.boxes.grown(trials.margin)
     is_tied = trials.target_component == TIED
     is_established = is_tied | (sky.component_size[trials.target_component] > 1)
@@ -138,7 +141,7 @@ def _select(sky: Sky, trials: Trials, depth: int) -> tuple[StarList, StarList, A
 
 
 def _near_target_group(sky: Sky, trials: Trials, probes: StarList) -> StarList:
-    """Without the probes that cannot reach the one group that has the targets."""
+    """Return the probes, without those that cannot reach a target that is a single group."""
     if (trials.target_group < 0).all():
         return probes
     reach = sky.group_boxes.take(trials.target_group).grown(trials.margin)
@@ -149,34 +152,29 @@ def _near_target_group(sky: Sky, trials: Trials, probes: StarList) -> StarList:
 def _trusted(
     sky: Sky, probes: StarList, seen: StarList, is_established: Mask
 ) -> tuple[StarList, StarList]:
-    """Two lists of detections, without the suspects that are not yet trusted."""
-    pattern, pixel = sky.problem.hot_pixel_candidates, as_plane(sky.problem.survey.detections.pixel)
-    if sky.trust is Trust.FULL or not pattern.is_candidate.any():
+    """Return two lists of detections without the hot-pixel candidates that are not yet trusted."""
+    candidates = sky.problem.hot_pixel_candidates
+    pixel = as_plane(sky.problem.survey.detections.pixel)
+    if sky.trust is Trust.FULL or not candidates.is_candidate.any():
         return probes, seen
-    candidate_probe, candidate_target = (
-        pattern.is_candidate[probes.source],
-        pattern.is_candidate[seen.source],
-    )
+    candidate_probe = candidates.is_candidate[probes.source]
+    candidate_target = candidates.is_candidate[seen.source]
     if sky.trust is Trust.NONE:
         # Candidates cannot fake a match to stars that are established, so there they only go last.
         order = np.lexsort((candidate_probe, probes.trial))
         order = order[(~candidate_probe | is_established[probes.trial])[order]]
         return probes.take(order), seen.take(~candidate_target)
-    # A star that may not match its twin must not match its twin's ghost instead.
-    widest = np.full(is_established.size, np.sqrt(2 * pattern.reach2.max()))
+    # A star that may not match the source on its own pixel must not match that one's ghost instead.
+    widest = np.full(is_established.size, np.sqrt(2 * candidates.reach2.max()))
     i, j = window_pairs(probes.trial, pixel[probes.source], seen.trial, pixel[seen.source], widest)
     same_pixel = _on_same_pixel(sky, probes.source[i], seen.source[j])
-    is_repeated = (
-        np.isin(np.arange(len(probes)), i[same_pixel]),
-        np.isin(np.arange(len(seen)), j[same_pixel]),
-    )
-    return probes.take(~(candidate_probe & is_repeated[0])), seen.take(
-        ~(candidate_target & is_repeated[1])
-    )
+    drop_probe = candidate_probe & np.isin(np.arange(len(probes)), i[same_pixel])
+    drop_target = candidate_target & np.isin(np.arange(len(seen)), j[same_pixel])
+    return probes.take(~drop_probe), seen.take(~drop_target)
 
 
 def _may_match(sky: Sky, probe: Index, target: Index) -> Mask:
-    """For pairs of sources: two detections may not be twins, nor differ too much in flux."""
+    """Return the pairs that may match: not detections on one pixel or of too different flux."""
     survey, allowed = sky.problem.survey, np.ones(probe.size, bool)
     rows = np.flatnonzero(target < sky.problem.n_detections)
     a, b, flux = probe[rows], target[rows], survey.detections.flux
@@ -188,6 +186,5 @@ def _may_match(sky: Sky, probe: Index, target: Index) -> Mask:
 
 def _on_same_pixel(sky: Sky, a: Index, b: Index) -> Mask:
     pixel = as_plane(sky.problem.survey.detections.pixel)
-    return squared(pixel[a] - pixel[b]) < sky.problem.hot_pixel_candidates.same_pixel_distance2(
-        sky.trust, a, b
-    )
+    limit2 = sky.problem.hot_pixel_candidates.same_pixel_distance2(sky.trust, a, b)
+    return squared(pixel[a] - pixel[b]) < limit2

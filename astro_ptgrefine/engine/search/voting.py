@@ -1,8 +1,7 @@
-"""The two lists of stars that a trial compares, and the offsets that it considers.
+"""Voting for the offset between the two lists of stars that a trial compares.
 
-Many trials are run at once, so the lists of all of them lie end to end.
-
-Every pair of a probe and a target votes for its offset, at each of a series of twists.
+Every pair of a probe and a target votes for its offset, at each of a series of twists. Many trials
+are run at once, so the lists of all of them lie end to end.
 """
 
 from dataclasses import dataclass, replace
@@ -16,6 +15,16 @@ from ...core.segments import place_in_run, where_highest
 from ...core.sphere import Array
 
 _MOST_STARS = 20_000  # in one list, which bounds the memory of a vote
+# Accidental votes allowed in a box of 2 x 2 cells, for a shorter list of this many stars. A true
+# offset of such lists has ten votes or more, which a Poisson count of this mean does not reach.
+CHANCE_VOTES, TYPICAL_LIST = 0.7, 40
+_LEAST_CHANCE_VOTES = 0.04  # so that two or three true votes stand out
+_LEAST_CELL_SIGMAS = 2.5  # a box then holds most of the votes of a true offset
+_FEWEST_CELLS, _MOST_CELLS = 12, 400  # in the radius: the first sharpens, the second bounds memory
+# Turns that are tried on each side of zero: at least the first, and up to the second while the
+# votes times the turns stay under this budget.
+_TURNS, _VOTE_BUDGET = (12, 80), 100_000
+_TIE_BREAK = 0.1  # votes, across the whole range: among equals the smallest offset wins
 
 
 @dataclass(frozen=True)
@@ -30,17 +39,18 @@ class StarList(Rows):
     def sizes(self, n_trials: int) -> Index:
         return np.bincount(self.trial, minlength=n_trials)
 
-    def of_trials(self, part: slice) -> tuple[Self, int]:
-        """The lists of these consecutive trials, numbered from zero; and their first row here."""
-        first, stop = np.searchsorted(self.trial, [part.start, part.stop])
+    def of_trials(self, trials: slice) -> tuple[Self, int]:
+        """Return the lists of consecutive trials, renumbered from zero, and their first row."""
+        first, stop = np.searchsorted(self.trial, [trials.start, trials.stop])
         some = self.take(np.arange(first, stop))
-        return replace(some, trial=some.trial - part.start), int(first)
+        return replace(some, trial=some.trial - trials.start), int(first)
 
     def brightest(self, wanted: Array, n_against: Index, is_ranked: Mask | bool) -> Self:
-        """The first ``wanted`` of each list, or more if the other side has only ``n_against``.
+        """Return the first ``wanted`` of each list, or more if the other side is short.
 
-        The product of the lengths stays within ``wanted**2``. A list that is in no order of
-        brightness is taken whole. All three are (trials,).
+        The other side has ``n_against`` stars, and the product of the lengths stays within
+        ``wanted**2``. A list that is not ranked by brightness is taken whole. All three arguments
+        are (trials,).
         """
         limit = np.maximum(wanted, wanted**2 / np.maximum(n_against, 1))
         limit = np.where(is_ranked, np.minimum(limit, _MOST_STARS), _MOST_STARS) * (n_against > 0)
@@ -62,20 +72,8 @@ class Scope(Rows):
 
     @property
     def swing(self) -> Array:
-        """How far the largest twist moves the furthest probe."""
+        """Return how far the largest twist moves the furthest probe."""
         return self.twist * self.lever
-
-
-# Accidental votes allowed in a box of 2 x 2 cells, for a shorter list of this many stars. A true
-# lock of such lists has ten votes or more, which a Poisson count of this mean does not reach.
-CHANCE_VOTES, TYPICAL_LIST = 0.7, 40
-_LEAST_CHANCE_VOTES = 0.04  # so that two or three true votes stand out
-_LEAST_CELL_SIGMAS = 2.5  # a box then holds most of the votes of a true offset
-_FEWEST_CELLS, _MOST_CELLS = 12, 400  # in the radius: the first sharpens, the second bounds memory
-# Turns that are tried on each side of zero: at least the first, and up to the second while the
-# votes times the turns stay under this budget.
-_TURNS, _VOTE_BUDGET = (12, 80), 100_000
-_TIE_BREAK = 0.1  # votes, across the whole range: among equals the smallest offset wins
 
 
 @dataclass(frozen=True)
@@ -95,7 +93,7 @@ def vote_cell_size(scope: Scope, n_probes: Index, n_targets: Index, sigma: Array
     Unrelated stars put on average ``n_probes * target_density * (2 * cell)**2`` votes in a box of
     2 x 2 cells. The cell is the largest that keeps this within a budget, so that the true offset
     stands out and few turns need be tried. The budget grows with the shorter list, as the votes of
-    a true lock do.
+    a true offset do.
 
     Parameters
     ----------
@@ -112,7 +110,7 @@ def vote_cell_size(scope: Scope, n_probes: Index, n_targets: Index, sigma: Array
 
 
 def find_peaks(votes: Votes, scope: Scope, cell: Array, longest: Array) -> tuple[Plane, Plane]:
-    """The (trials,) shift and turn that gather the most votes in a box of 2 x 2 cells.
+    """Return the (trials,) shift and turn that gather the most votes in a box of 2 x 2 cells.
 
     Each vote is scored by the four cells nearest to ``offset - turn * z``, and the shift is that
     of the best vote. From one turn to the next, the furthest probe moves by two cells.

@@ -1,7 +1,4 @@
-"""The frames that are in place so far, and the charts on which lost ones are sought.
-
-Seats for all the lost frames of a survey: on the reference, or on frames that are in place.
-"""
+"""The quad search, which places lost frames on the reference or on frames already in place."""
 
 import logging
 from dataclasses import replace
@@ -35,20 +32,71 @@ from .placements import (
 from .quad_index import REACH, IndexStars, QuadIndex
 from .quad_match import Probes, find_transform
 
+log = logging.getLogger(__name__)
+
 _FEWEST_STARS = 4  # a quad
 _FEWEST_CONFIRMED = 8  # matched sources: fewer could not beat chance by themselves
 _USUAL_ERROR = 0.1  # pixels, for a source that has none
 _COPY_PIXELS = 3.0  # sources of two frames that are this close are one star
-_FRAMES_ACROSS = 2  # a width: of the frames that lie closer together, one is enough for a chart
+_FRAMES_ACROSS = 2  # a width: of the frames that lie closer together, one is enough to index
 _AMPLE_REFERENCE = 20  # stars that the frames nearby match, with which they would add nothing
 _SAME_PLACE = 0.01  # of a frame's radius
 _KEPT_INDEXES = 3
 _HALF_WAY = 0.7  # of a half-width: where a distortion has about its mean effect on the scale
 _ALIKE_SCALE = 0.015  # a lens changes the scale by this much from one part of a frame to another
+_TRIES_PER_COMPONENT = 3  # groups of a separate component: if these find nothing, none will
+
+
+def place_lost_frames(
+    survey: Survey, found: FrameOutcome, outcomes: list[Outcome], bright: Reference, limits: Limits
+) -> list[Placement]:
+    """Return placements for the lost groups that are out of the near search's range.
+
+    Groups are taken in the user's order, and each that is found can be indexed for the next.
+    ``bright`` has the reference stars round them.
+    """
+    placed = PlacedFrames(survey, found, outcomes, bright)
+    is_lost = survey.group_total(frames_to_seek(survey, found)) > 0
+    first = np.array([frames[0] for frames in placed.members])
+    # Frames that have a WCS of their own come first, so that the others are laid on them.
+    order = np.lexsort((survey.options.index[first], survey.options.is_guessed[first]))
+    waiting, placements = order[is_lost[order]].tolist(), dict[int, Placement]()
+    for _ in range(2):  # those that fail may fit on one that is found later
+        n_found, tries = len(placements), dict[int, int]()
+        for group in [group for group in waiting if group not in placements]:
+            if (own_component := placed.old_component[first[group]]) >= 0:
+                tries[own_component] = tries.get(own_component, 0) + 1
+                if tries[own_component] > _TRIES_PER_COMPONENT:
+                    continue
+            if placement := placed.search(group, limits):
+                placements[group] = placement
+                if not placed.confirms(group, placement):
+                    tries[own_component] = -len(waiting)
+        if len(placements) == n_found:
+            break
+    log.debug("found %d of %d lost groups", len(placements), len(waiting))
+    # Nothing new is needed where the near search has put a group, or is still to look for it.
+    new = {
+        group: placement
+        for group, placement in placements.items()
+        if not placed.confirms(group, placement)
+        and (_is_far(placement) or placed.was_searched(group))
+    }
+    if not any(placement.is_allowed for placement in new.values()):
+        return list(new.values())
+    # Their mosaics will be solved afresh, and the frames already refined must not be lost.
+    mosaic = touching(survey)[first]
+    is_solved = np.isin(mosaic, mosaic[list(new)]) & (placed.old_component[first] >= 0)
+    kept = {g: placed.as_solved(g) for g in np.flatnonzero(is_solved).tolist() if g not in new}
+    every = _with_shared_scales(survey, kept | new, first, limits)
+    new = {group: every[group] for group in new}
+    failed = [g for g in waiting if g not in placements and placed.is_alone(g)]
+    turned = [every[group] for group in kept if _is_reshaped(every[group])]
+    return [*new.values(), *_guesses(placed, new, failed, limits), *turned]
 
 
 class PlacedFrames:
-    """The frames that are in place so far, in sets, and the charts that they give."""
+    """The frames that are in place so far, by connected component, and their quad indexes."""
 
     def __init__(
         self, survey: Survey, found: FrameOutcome, outcomes: list[Outcome], bright: Reference
@@ -57,26 +105,19 @@ class PlacedFrames:
         self.members = members(survey.options.group)
         self._boxes = Boxes.around(survey.frames, survey.options.group)
         status_code = found.status_code[index]
-        # Of the refined frames, those that are right or wrong together.
-        thin = found.weak_part[index]
-        self.old_component = np.where(
-            is_refined(status_code), np.where(thin < 0, found.mosaic[index], thin), -1
-        )
-        self._is_placed = (
-            is_refined(status_code) & ~frames_to_seek(survey, found) | survey.options.is_anchor
-        )
-        self._component = np.where(status_code == StatusCode.TIED, REFERENCE, found.mosaic[index])
-        self._centre = np.where(
-            is_refined(status_code)[:, None], found.centre[index], survey.frames.centre
-        )
+        refined, mosaic, weak = is_refined(status_code), found.mosaic[index], found.weak_part[index]
+        # Refined frames with one label are right or wrong together.
+        self.old_component = np.where(refined, np.where(weak < 0, mosaic, weak), -1)
+        self._is_placed = refined & ~frames_to_seek(survey, found) | survey.options.is_anchor
+        self._component = np.where(status_code == StatusCode.TIED, REFERENCE, mosaic)
+        self._centre = np.where(refined[:, None], found.centre[index], survey.frames.centre)
         self._solved = {i: (o, k) for o in outcomes for k, i in enumerate(o.frames.index.tolist())}
         self._n_absolute = found.n_absolute[index]
         self._is_matched = np.zeros(len(survey.detections), bool)
         for outcome in outcomes:
             if outcome.is_matched is not None:
-                self._is_matched[self._rows(places(index, outcome.frames.index))] = (
-                    outcome.is_matched
-                )
+                rows = self._rows(places(index, outcome.frames.index))
+                self._is_matched[rows] = outcome.is_matched
         self._found: dict[int, Placement] = {}
         self._reference = _reference_index(survey, bright)
         self._indexes: dict[tuple[int, ...], QuadIndex] = {}
@@ -87,12 +128,12 @@ class PlacedFrames:
         return np.vstack([self._boxes.axes[group], self._boxes.centre[group]])
 
     def was_searched(self, group: int) -> bool:
-        """In full, by the usual search."""
+        """Return whether the near search for a group was run in full."""
         solved = self._solved.get(self.survey.options.index[self.members[group][0]])
         return solved is not None and solved[0].is_final
 
     def is_alone(self, group: int) -> bool:
-        """Whether a group was not refined, and no other has been laid on it."""
+        """Return whether a group was not refined, and no other has been placed on it."""
         frames = self.members[group]
         is_fellow = self._is_placed & (self._component == self._component[frames[0]])
         has_company = self._is_placed[frames[0]] and is_fellow.sum() > frames.size
@@ -109,7 +150,7 @@ class PlacedFrames:
         return Placement(index, axes, transform, None, [], radius)
 
     def _pixels(self, frames: Index, vector: Array) -> Array | None:
-        """Return about the pixels of (n, 3) directions by the input WCS, or None among chips."""
+        """Return the rough pixels of (n, 3) directions by the input WCS; None for several chips."""
         if frames.size > 1:
             return None
         frame = self.survey.frames.take(frames)
@@ -117,7 +158,7 @@ class PlacedFrames:
         return frame.bounds[0].mean(axis=0) + in_plane @ np.linalg.pinv(frame.jacobian[0])
 
     def confirms(self, group: int, placement: Placement) -> bool:
-        """Whether a group was refined, and to about this place."""
+        """Return whether a group was refined, and to about this placement."""
         frame, frames = self.members[group][0], self.survey.frames
         if self.old_component[frame] < 0:
             return False
@@ -126,7 +167,10 @@ class PlacedFrames:
         return bool(apart.max() < _SAME_PLACE * frames.radius[frame])
 
     def search(self, group: int, limits: Limits) -> Placement | None:
-        """With no reference, a group that is not found starts a set of its own."""
+        """Return the placement of a group, or None if it is not found.
+
+        With no reference, a group that is not found starts a component of its own.
+        """
         frames, options = self.members[group], self.survey.options
         is_seed = self._is_placed[frames[0]] and not self.is_alone(group)
         if is_seed or self.survey.counts[frames].sum() < _FEWEST_STARS:
@@ -160,18 +204,19 @@ class PlacedFrames:
         return None
 
     def _to_compare(self, probes: Probes, own: Index) -> list[tuple[int, tuple[int, ...]]]:
-        """Sets with the frames to chart for each: none for the reference itself.
+        """Return the components to compare with, each with the frames to index.
 
-        They are the reference, the best set nearby, and the one that was started last.
+        They are the reference (with no frames), the best component nearby, and the one that was
+        started last.
         """
         survey, side = self.survey, probes.width / _FRAMES_ACROSS
         is_near = norm(self._centre - probes.axes[2]) < REACH * probes.width + survey.frames.radius
         is_near &= self._is_placed & (survey.counts >= _FEWEST_STARS)
         is_near &= (self._component != self._component[own[0]]) | ~self._is_placed[own[0]]
         near = np.flatnonzero(is_near & (not survey.settings.reference_only))
-        found: list[tuple[int, tuple[int, ...]]] = [(REFERENCE, ())] * bool(
-            len(self._reference.stars)
-        )
+        found: list[tuple[int, tuple[int, ...]]] = []
+        if len(self._reference.stars):
+            found.append((REFERENCE, ()))
         if not near.size or np.median(self._n_absolute[near]) >= _AMPLE_REFERENCE:
             return found
         labels, label = np.unique(self._component[near], return_inverse=True)
@@ -191,7 +236,10 @@ class PlacedFrames:
         return ranges(self.survey.first_detection[frames], self.survey.counts[frames])[1]
 
     def _sources(self, frames: Index) -> tuple[Index, Array, bool]:
-        """Their detections, brightest first; the variances; and whether that order holds."""
+        """Return the detections of these frames, their variances, and whether they are ranked.
+
+        Ranked detections come brightest first.
+        """
         survey = self.survey
         rows = self._rows(frames)
         seen = survey.detections.take(rows)
@@ -257,7 +305,7 @@ class PlacedFrames:
 
 
 def _reference_index(survey: Survey, stars: Reference) -> QuadIndex:
-    """At the middle date of the frames."""
+    """Return the quad index of the reference stars, at the median date of the frames."""
     dates = survey.frames.epoch[np.isfinite(survey.frames.epoch)]
     years = (np.median(dates) if dates.size else np.nan) - stars.epoch
     vector = stars.vector + np.nan_to_num(stars.motion * years[:, None])
@@ -265,65 +313,12 @@ def _reference_index(survey: Survey, stars: Reference) -> QuadIndex:
     is_ranked = bool(known.size > len(stars) / 2 and np.ptp(known) > 0)
     order = np.argsort(-stars.flux if is_ranked else scrambled(len(stars)))
     variance = np.fmax(mean_variance(stars.ellipse), 1e-4 * survey.frames.pixel_scale.min() ** 2)
-    quad_index = IndexStars(vector, variance, np.full(len(stars), np.nan + 0j))
-    return QuadIndex(quad_index.take(order), is_ranked=is_ranked)
-
-
-log = logging.getLogger(__name__)
-
-_TRIES_PER_COMPONENT = 3  # frames of a set that stands by itself: if these find nothing, none will
-
-
-def place_lost_frames(
-    survey: Survey, found: FrameOutcome, outcomes: list[Outcome], bright: Reference, limits: Limits
-) -> list[Placement]:
-    """Seats for the lost groups that are out of the usual search's range.
-
-    Groups are taken in the user's order, and each that is found becomes a chart for the next.
-    ``bright`` has the reference stars round them.
-    """
-    placed = PlacedFrames(survey, found, outcomes, bright)
-    is_lost = survey.group_total(frames_to_seek(survey, found)) > 0
-    first = np.array([frames[0] for frames in placed.members])
-    # Frames that have a WCS of their own come first, so that the others are laid on them.
-    order = np.lexsort((survey.options.index[first], survey.options.is_guessed[first]))
-    waiting, placements = order[is_lost[order]].tolist(), dict[int, Placement]()
-    for _ in range(2):  # those that fail may fit on one that is found later
-        n_found, tries = len(placements), dict[int, int]()
-        for group in [group for group in waiting if group not in placements]:
-            if (own_component := placed.old_component[first[group]]) >= 0:
-                tries[own_component] = tries.get(own_component, 0) + 1
-                if tries[own_component] > _TRIES_PER_COMPONENT:
-                    continue
-            if placement := placed.search(group, limits):
-                placements[group] = placement
-                if not placed.confirms(group, placement):
-                    tries[own_component] = -len(waiting)
-        if len(placements) == n_found:
-            break
-    log.debug("found %d of %d lost groups", len(placements), len(waiting))
-    # Nothing new is needed where the near search has put a group, or is still to look for it.
-    new = {
-        group: placement
-        for group, placement in placements.items()
-        if not placed.confirms(group, placement)
-        and (_is_far(placement) or placed.was_searched(group))
-    }
-    if not any(placement.is_allowed for placement in new.values()):
-        return list(new.values())
-    # Their mosaics will be solved afresh, and the frames that stand must not be lost on the way.
-    mosaic = touching(survey)[first]
-    is_solved = np.isin(mosaic, mosaic[list(new)]) & (placed.old_component[first] >= 0)
-    kept = {g: placed.as_solved(g) for g in np.flatnonzero(is_solved).tolist() if g not in new}
-    every = _with_shared_scales(survey, kept | new, first, limits)
-    new = {group: every[group] for group in new}
-    failed = [g for g in waiting if g not in placements and placed.is_alone(g)]
-    turned = [every[group] for group in kept if _is_reshaped(every[group])]
-    return [*new.values(), *_guesses(placed, new, failed, limits), *turned]
+    index_stars = IndexStars(vector, variance, np.full(len(stars), np.nan + 0j))
+    return QuadIndex(index_stars.take(order), is_ranked=is_ranked)
 
 
 def _is_reshaped(placement: Placement) -> bool:
-    """Return whether its turn or scale is out of the near search's range, or near the edge of it."""
+    """Return whether its turn or scale is beyond the near search's range, or near its limit."""
     wrong = placement.misplacement
     is_turned = wrong.is_mirrored or wrong.turn > DEFAULT_TWIST_RANGE / 2
     return is_turned or abs(wrong.scale - 1) > SAME_SCALE
@@ -361,7 +356,11 @@ def _with_shared_scales(
 def _guesses(
     placed: PlacedFrames, far: dict[int, Placement], failed: list[int], limits: Limits
 ) -> list[Placement]:
-    """A group that was not found may be wrong as the nearest one of its detector in the list is."""
+    """Return guessed placements for the ``failed`` groups.
+
+    Each is assumed to be misplaced like the group of its detector that is nearest in the user's
+    list.
+    """
     options, guesses = placed.survey.options, []
     known = np.array([group for group, placement in far.items() if placement.is_allowed], np.intp)
     known_frame = np.array([placed.members[group][0] for group in known], np.intp)

@@ -1,4 +1,4 @@
-"""The form with the greatest evidence, found by changing one kind of thing at a time."""
+"""The model with the greatest evidence, found by changing one kind of term at a time."""
 
 import logging
 from dataclasses import replace
@@ -27,8 +27,8 @@ from .spec import ModelSpec
 
 log = logging.getLogger(__name__)
 
-# Beyond the cost of its parts, a form must beat the rigid one by this, and by the log of the number
-# of detectors. Chance then gives a frame a new shape in under 1 run in 1,000.
+# Beyond the cost of its blocks, a model must beat the rigid one by this, and by the log of the
+# number of detectors. Chance then gives a frame a new shape in under 1 run in 1,000.
 _OVER_RIGID = 4.0
 _FIRST_DEGREE, _DEGREES_AHEAD = 3, 2  # two, since a lens has only odd orders
 _MOST_SWEEPS, _WORTH_A_SWEEP, _MOST_REGROUPINGS = 12, 0.5, 4
@@ -46,7 +46,7 @@ class _Best(NamedTuple):
 
     @property
     def spec(self) -> ModelSpec:
-        """With its widths in true pixels."""
+        """Return the model with its prior sigmas in true pixels."""
         spec, noise = self.fit.spec, self.fit.noise
         return replace(
             spec, block_sigma=spec.block_sigma * noise, term_sigma=spec.term_sigma * noise
@@ -56,9 +56,9 @@ class _Best(NamedTuple):
 def choose(
     survey: Survey, problem: Problem, state: State, spec: ModelSpec
 ) -> tuple[ModelSpec, Fit]:
-    """The best form for the matches of a ``problem`` and its ``state``, and a solution under it.
+    """Return the best model for the matches of ``state``, and a solution under it.
 
-    That is ``form`` itself, from which the search starts, unless another is worth a new solution.
+    That is ``spec`` itself, from which the search starts, unless another is worth a new solution.
     ``survey`` is the user's; a polynomial that it asks for stays as it is.
     """
     first, has_lens = ModelSpec.first(survey), survey.settings.distortion is not None
@@ -71,9 +71,8 @@ def choose(
         if np.array_equal(label, now.detector) or _highest_degree(survey, label) < _FIRST_DEGREE:
             break
         inherited = now.block_sigma[now.detector[np.unique(label, return_index=True)[1]]]
-        _, other = _climb(
-            problem, state, replace(now, detector=label, block_sigma=inherited), given
-        )
+        regrouped = replace(now, detector=label, block_sigma=inherited)
+        _, other = _climb(problem, state, regrouped, given)
         if other.score < best.score + BLOCK_COST:
             break
         best = other
@@ -88,9 +87,9 @@ def choose(
 
 
 def with_stated_reference(problem: Problem, state: State) -> State | None:
-    """With the reference's errors as they were stated, if they have been widened; else None.
+    """Return the state with the reference's errors as stated, or None if they were not widened.
 
-    A few reference stars that a wrong scale has put far off look like rough ones. A form that is
+    A few reference stars that a wrong scale has put far off look like rough ones. A model that is
     chosen in this way is only a guess, until it is weighed with the errors that it leads to.
     """
     noise, n = state.noise, problem.n_detections
@@ -103,7 +102,10 @@ def with_stated_reference(problem: Problem, state: State) -> State | None:
 
 
 def with_unseen_places(spec: ModelSpec, problem: Problem, state: State) -> ModelSpec:
-    """A chip with no stars may be as far out of place as the others, and its errors must say so."""
+    """Return the model with wider priors on the place of each chip that has too few matches.
+
+    Such a chip may be as far out of place as the others, and its errors must say so.
+    """
     group, frame = problem.survey.options.group, problem.source_frame[state.matches.source]
     n_matches = total(spec.detector, np.bincount(frame, minlength=group.size + 1)[:-1])
     is_chip = spec.is_chip(group)
@@ -133,7 +135,7 @@ def _without_lone_ties(problem: Problem, state: State, detector: Index) -> State
 
 
 def _highest_degree(survey: Survey, detector: Index) -> int:
-    """That can be afforded."""
+    """Return the highest degree whose shared coefficients fit within the limit."""
     pairs = np.unique(detector * survey.n_groups + survey.options.group) // survey.n_groups
     n_shared, degree = (np.bincount(pairs) > 1).sum(), np.arange(1, HIGHEST_DEGREE + 1)
     fits = n_shared * (degree + 1) * (degree + 2) <= _MOST_SHARED_COEFFICIENTS
@@ -143,9 +145,9 @@ def _highest_degree(survey: Survey, detector: Index) -> int:
 def _climb(
     problem: Problem, state: State, spec: ModelSpec, given: Index, *, keeps_lens: bool = False
 ) -> tuple[_Best, _Best]:
-    """Change the widths of the groups' terms and of the detectors' in turn, while that gains.
+    """Change the prior sigmas of the groups' terms and the detectors' in turn, while that gains.
 
-    Returns the start and the end. ``given`` has the detectors before any was cut.
+    Return the first fit and the best. ``given`` has the detectors before any was cut.
     """
     degree = max(spec.degree + _DEGREES_AHEAD, _FIRST_DEGREE)
     degree = min(degree, _highest_degree(problem.survey, spec.detector))
@@ -172,7 +174,10 @@ def _climb(
         return max(best, scored(replace(best.fit.spec, term_sigma=mixed)), key=lambda b: b.score)
 
     def with_blocks(best: _Best, sigma: Array, gain: Array) -> _Best:
-        """Detectors that see the same stars can each claim one misfit, so fewer may do better."""
+        """Return the better fit with the new sigmas on the detectors that gain most, if any.
+
+        Detectors that see the same stars can each claim one misfit, so fewer may do better.
+        """
         order, count = np.argsort(-gain), np.count_nonzero(gain)
         while count:
             mixed = best.fit.spec.block_sigma.copy()
@@ -191,7 +196,7 @@ def _climb(
             best = with_terms(best, -1, sigma * [state.is_tied, 1])
         sigma = better_term_sigmas(best.fit.cavities[0], turn, best.fit.noise)
         best = with_terms(best, slice(-1), sigma)
-        for kept in np.eye(2):  # cavities count each pair of groups twice, and so cling to a term
+        for kept in np.eye(2):  # cavities count each pair of groups twice, and so overrate a term
             best = with_terms(best, slice(-1), best.fit.spec.term_sigma[:-1] * kept)
         if not keeps_lens:
             fit, sigma = best.fit, best.fit.spec.block_sigma

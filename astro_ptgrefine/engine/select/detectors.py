@@ -24,7 +24,7 @@ _DEGREE, _N_LINEAR, _N_CURVED = 3, 3, 7  # and its monomials up to the first ord
 _CHANCE = 1e-3  # that frames with one distortion are cut apart
 _STEPS = 5  # of moving each frame to the side that suits it
 _VAGUE = 1e-4  # per square pixel: keeps the matrices of frames with few stars invertible
-_PRIOR_DOF = 10  # with which the errors in use are believed, against the frames' own scatter
+_PRIOR_DOF = 10  # the weight of the errors in use, against the frames' own scatter
 
 
 class _Likelihoods(NamedTuple):
@@ -33,7 +33,7 @@ class _Likelihoods(NamedTuple):
 
 
 def shared_distortions(problem: Problem, state: State, given: Index) -> Index:
-    """(frames,): new labels, which never join two of the ``given`` detectors."""
+    """Return new (frames,) detector labels, which never join two of the ``given`` detectors."""
     found, label = _likelihoods(problem, state, given), np.empty_like(given)
     waiting = members(given)
     while waiting:
@@ -46,12 +46,15 @@ def shared_distortions(problem: Problem, state: State, given: Index) -> Index:
 
 
 def label_cost(label: Index, given: Index) -> float:
-    """The log of the number of ways to deal the frames of each given detector into such sets."""
+    """Return the log of the number of ways to deal each given detector's frames to such labels."""
     return float(np.log(np.bincount(given)[given] / np.bincount(label)[label]).sum())
 
 
 def _likelihoods(problem: Problem, state: State, given: Index) -> _Likelihoods:
-    """From where the others of each star put it. Each frame keeps an affine map of its own."""
+    """Return each frame's likelihood, from where the other sources of each star put that star.
+
+    Each frame keeps an affine map of its own.
+    """
     survey, model = problem.survey, state.model
     residuals = residuals_of(problem, state, state.matches)
     rows, n = np.flatnonzero(residuals.matches.source < problem.n_detections), len(survey.frames)
@@ -82,7 +85,7 @@ def _likelihoods(problem: Problem, state: State, given: Index) -> _Likelihoods:
 
 
 def _cut(information: Array, pull: Array) -> Mask | None:
-    """The frames on one side of the best cut, if that is significant."""
+    """Return the frames on one side of the best cut, if that is significant."""
     n = len(pull)
     if n < 2:
         return None
@@ -101,12 +104,13 @@ def _cut(information: Array, pull: Array) -> Mask | None:
 
 
 def _improved(information: Array, pull: Array, side: Mask) -> tuple[float, Mask]:
-    """A cut after frames have moved to the side that suits them; and first, the chi-square that it
-    explains beyond what a choice of sides would by chance.
+    """Move frames to the side of a cut that suits them, and return the gain and the new cut.
+
+    The gain is the chi-square that the cut explains beyond what a choice of sides would by chance.
     """
 
     def explained(these: Mask) -> Array:
-        """(frames,): the chi-square that the solution of these frames takes from each."""
+        """Return the (frames,) chi-square that the solution of these frames takes from each."""
         own = np.linalg.solve(information[these].sum(axis=0), pull[these].sum(axis=0))
         return np.einsum("fia,ia->f", 2 * pull - information @ own, own)
 

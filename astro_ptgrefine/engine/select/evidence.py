@@ -1,12 +1,12 @@
-"""The marginal likelihood of a form, for fixed matches.
+"""The marginal likelihood of a model, for fixed matches.
 
-Every form is the fullest model under other priors. With the normal matrix N, prior weights W and
+Every model is the fullest model under other priors. With the normal matrix N, prior weights W and
 the least penalised chi-square Q on n degrees of freedom, the evidence is
 
     ln E = -(n ln Q + ln det(N + W) - ln det W) / 2.
 
 The errors are taken as known only up to a factor, since a model that is too poor inflates them.
-That factor is ``sqrt(Q / n)``, and here it is the unit of the priors' widths too.
+That factor is ``sqrt(Q / n)``, and here it is the unit of the prior sigmas too.
 """
 
 from dataclasses import dataclass, replace
@@ -28,7 +28,7 @@ from ..solve.tracks import TrackResiduals
 from ..state import State
 from .spec import ModelSpec
 
-# Pixels. A term that is left out keeps this width: too small to matter, but large enough for
+# Pixels. A term that is left out keeps this sigma: too small to matter, but large enough for
 # what the data say of it to survive rounding.
 LEFT_OUT = 1e-5
 _BEST_CENTROID = 0.002  # pixels: the least scatter, which keeps Q of exact data above rounding
@@ -37,7 +37,7 @@ _SHARED = np.eye(TERMS["affine"])[:, SCALE:]  # M for one group
 
 @dataclass(frozen=True)
 class Cavities(Rows):
-    """What all else says of some blocks of unknowns: a likelihood ``exp(h.x - x.A.x / 2)``."""
+    """The likelihood ``exp(h.x - x.A.x / 2)`` of each block of unknowns, without its own prior."""
 
     information: Array  # A: (blocks, k, k)
     pull: Array  # h: (blocks, k)
@@ -45,7 +45,7 @@ class Cavities(Rows):
 
 @dataclass(frozen=True)
 class Fit:
-    """The solution under one form."""
+    """The solution under one model."""
 
     spec: ModelSpec
     evidence: float
@@ -58,25 +58,21 @@ class Fit:
 
     @cached_property
     def cavities(self) -> tuple[Cavities, Cavities]:
-        """Of each scale and skew of each group by itself, and of each detector's coefficients."""
+        """Return the cavities of each group's scale and skews, and of each detector's terms."""
         terms, coefficients = self.model.unknowns[:2]
         blocks = terms[:, SCALE:].reshape(-1, 1), coefficients
         found = []
-        for block, covariance in zip(
-            blocks, self._factor.inverse_at(*((b, b) for b in blocks)), strict=True
-        ):
+        covariances = self._factor.inverse_at(*((b, b) for b in blocks))
+        for block, covariance in zip(blocks, covariances, strict=True):
             precision = scaled_inverse(covariance)
             prior = self._weight[block][:, :, None] * np.eye(block.shape[1])
-            found.append(
-                Cavities(
-                    precision - prior, np.einsum("bij,bj->bi", precision, self._deviation[block])
-                )
-            )
+            pull = np.einsum("bij,bj->bi", precision, self._deviation[block])
+            found.append(Cavities(precision - prior, pull))
         return found[0], found[1]
 
     @cached_property
     def covariances(self) -> tuple[Array, Array]:
-        """Return the covariances of the polynomials: with each frame's terms, and of each detector.
+        """Return the polynomials' covariances with each frame's terms, and with themselves.
 
         They are (frames, terms, k) and (detectors, k, k), in units of the errors' factor.
         """
@@ -86,7 +82,7 @@ class Fit:
         return with_group, own
 
     def likelihood_of(self, chosen: Mask) -> tuple[Array, Array]:
-        """Return A and h of the (detectors, k) chosen coefficients, with all others marginalised."""
+        """Return A and h of the (detectors, k) chosen coefficients, marginalising the rest."""
         coefficients, both = self.model.unknowns[1], chosen[:, :, None] & chosen[:, None]
         identity = np.eye(chosen.shape[1])
         precision = scaled_inverse(np.where(both, self.covariances[1], identity))
@@ -99,7 +95,7 @@ class Fit:
 
 
 def scaled_inverse(matrices: Array) -> Array:
-    """Of (n, k, k) positive matrices, whose rows may differ greatly in scale."""
+    """Return the inverses of (n, k, k) positive matrices whose rows may differ greatly in scale."""
     scale = np.sqrt(np.einsum("nii->ni", matrices))
     scale = scale[:, :, None] * scale[:, None]
     return np.linalg.inv(matrices / scale) / scale
@@ -111,7 +107,7 @@ class Trial:
     def __init__(
         self, problem: Problem, state: State, spec: ModelSpec, degree: int, *, steps: int = 2
     ) -> None:
-        """Set them up with polynomials of this degree, about the solution under ``spec``.
+        """Set up the equations with polynomials of this degree, about the solution of ``spec``.
 
         One of the ``steps`` is enough if the state already has that solution.
         """

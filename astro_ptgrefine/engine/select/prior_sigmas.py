@@ -1,12 +1,12 @@
-"""How well the stars cover each detector, which limits the polynomials that it may have.
-
-The best widths for the priors of some terms, with all else held as it is.
+"""The best prior sigmas for some terms, with all else held as it is.
 
 Along the eigenvectors of a cavity, with information a and pull h, a prior of variance s adds
 
     gain = sum(h**2 s / (1 + a s) - ln(1 + a s)) / 2
 
-to the evidence (Tipping & Faul 2003, Proc. AISTATS 9). A part is kept if that exceeds its cost.
+to the evidence (Tipping & Faul 2003, Proc. AISTATS 9). A block is kept if that exceeds its cost.
+
+`Coverage` sets that cost, from how well the stars cover each detector.
 """
 
 import numpy as np
@@ -20,22 +20,28 @@ from ..solve.distortion import BLOCK_OF_TERM, WIDEST_PRIOR, Distortion, frame_gr
 from ..state import State
 from .evidence import LEFT_OUT, Cavities, scaled_inverse
 
-BLOCK_COST = 3.0  # prior odds of 1 to 20 on each part, which chance overcomes once in 500
+BLOCK_COST = 3.0  # prior odds of 1 to 20 on each block, which chance overcomes once in 500
 # The reach of a polynomial is its rms over the detector, for an rms of 1 at the stars. An order
 # costs more in proportion once its reach exceeds the first. A fitted distortion may not exceed the
-# second, since it may be a local blemish. A true cubic that is seen on half a detector reaches 12.
+# second, since it may be a local defect. A true cubic that is seen on half a detector reaches 12.
 _USUAL_REACH, _FURTHEST_REACH = 2.0, 15.0
 _GRID_POINTS = 12  # along each side of a detector
 _N_LINEAR = 3  # monomials up to the first order
+_LEAST_SIGMA = 0.004  # pixels at the edge: a smaller term is not worth changing a header for
+_SPREAD_COST = 5.0  # more than a block costs, since it gives every group new terms
+_GRID_STEP = 1.3  # between the sigmas that are tried
+_MOST_MOVES, _WORTH_A_MOVE = 24, 0.2  # three for each block
 
 
 class Coverage:
-    """With ``L L.T`` the moments of the monomials at the stars, ``inv(L)`` makes them orthonormal.
+    """How well the stars cover each detector, which limits the polynomials that it may have.
+
+    With ``L L.T`` the moments of the monomials at the stars, ``inv(L)`` makes them orthonormal.
 
     Attributes
     ----------
-    cost : (detectors, parts) ndarray
-        The log of the prior odds against each part; infinite if it is barred.
+    cost : (detectors, blocks) ndarray
+        The log of the prior odds against each block; infinite if it is barred.
     """
 
     def __init__(self, problem: Problem, state: State, lens: Distortion) -> None:
@@ -65,10 +71,10 @@ class Coverage:
             self.cost[np.bincount(lens.owner).argmax(), BLOCK_OF_TERM[SCALE]] = np.inf
 
     def bar_wild(self, sigma: Array, coefficients: Array) -> bool:
-        """Bar the highest order of each polynomial that reaches too far; say if any does.
+        """Bar the highest order of each polynomial that reaches too far; return if any does.
 
         The reach is that of its curved part: what remains beside the affine map that fits best at
-        the stars. ``width`` is (detectors, parts), and ``coefficients`` is (detectors, k).
+        the stars. ``sigma`` is (detectors, blocks), and ``coefficients`` is (detectors, k).
         """
         is_free_form = np.arange(BLOCK_ORDER.size) != RADIAL  # a radial term holds everywhere
         coefficients = coefficients * is_free_form[BLOCK_OF_TERM[: coefficients.shape[1]]]
@@ -83,33 +89,12 @@ class Coverage:
         return bool(is_wild.any())
 
 
-def _n_outside_stars(problem: Problem, state: State, detector: Index) -> Array:
-    """Return how many matches each detector has with the reference or with other detectors."""
-    matches = state.matches
-    label = np.append(detector, detector.max() + 1)[problem.source_frame[matches.source]]
-    is_shared = total(matches.star, label != label[matches.first][matches.star]) > 0
-    return total(label, is_shared[matches.star], detector.max() + 2)[:-1]
-
-
-def _moments(lens: Distortion, frame: Index, pixel: Array) -> Array:
-    """(detectors, monomials, monomials): the means of their products at these pixels."""
-    every = lens.powers(frame, pixel)
-    powers = (every[rows] for rows in members(lens.owner[frame], len(lens.values)))
-    return np.array([own.T @ own / max(len(own), 1) for own in powers])
-
-
-_LEAST_SIGMA = 0.004  # pixels at the edge: a smaller term is not worth changing a header for
-_SPREAD_COST = 5.0  # more than a part costs, since it gives every group new terms
-_GRID_STEP = 1.3  # between the widths that are tried
-_MOST_MOVES, _WORTH_A_MOVE = 24, 0.2  # three for each part
-
-
 def better_block_sigmas(
     cavities: Cavities, sigma: Array, cover: Coverage, noise: float, *, anew: bool
 ) -> tuple[Array, Array]:
-    """New (detectors, parts) widths, and the (detectors,) evidence that each would gain alone.
+    """Return new (detectors, blocks) sigmas, and the (detectors,) evidence each gains alone.
 
-    Some parts only help together, as a cubic does with a scale. So with ``anew``, they are also
+    Some blocks only help together, as a cubic does with a scale. So with ``anew``, they are also
     sought by starting from all, and leaving out one after another.
     """
     grid = _grid(noise, WIDEST_PRIOR * cover.half_width.max())
@@ -125,15 +110,30 @@ def better_block_sigmas(
     return options[gain.argmax(axis=0), np.arange(len(sigma))], gain.max(axis=0)
 
 
+def _n_outside_stars(problem: Problem, state: State, detector: Index) -> Array:
+    """Return how many matches each detector has with the reference or with other detectors."""
+    matches = state.matches
+    label = np.append(detector, detector.max() + 1)[problem.source_frame[matches.source]]
+    is_shared = total(matches.star, label != label[matches.first][matches.star]) > 0
+    return total(label, is_shared[matches.star], detector.max() + 2)[:-1]
+
+
+def _moments(lens: Distortion, frame: Index, pixel: Array) -> Array:
+    """Return the (detectors, monomials, monomials) mean products of monomials at these pixels."""
+    every = lens.powers(frame, pixel)
+    powers = (every[rows] for rows in members(lens.owner[frame], len(lens.values)))
+    return np.array([own.T @ own / max(len(own), 1) for own in powers])
+
+
 def _posterior(cavities: Cavities, sigma: Array) -> tuple[Array, Array, Array]:
-    """The (n, k) prior weights, and the (n, k) mean and (n, k, k) covariance under them."""
+    """Return the (n, k) prior weights, and the (n, k) mean and (n, k, k) covariance under them."""
     weight = np.maximum(sigma[:, BLOCK_OF_TERM[: cavities.pull.shape[1]]], LEFT_OUT) ** -2.0
     covariance = scaled_inverse(cavities.information + weight[:, :, None] * np.eye(weight.shape[1]))
     return weight, np.einsum("dij,dj->di", covariance, cavities.pull), covariance
 
 
 def _worth(cavities: Cavities, sigma: Array, cost: Array) -> Array:
-    """(detectors,): the evidence, less the costs."""
+    """Return the (detectors,) evidence, less the costs."""
     weight, mean, covariance = _posterior(cavities, sigma)
     narrowing = np.linalg.slogdet(covariance * weight[:, :, None])[1]
     evidence = (dot(cavities.pull, mean) + narrowing) / 2
@@ -141,17 +141,15 @@ def _worth(cavities: Cavities, sigma: Array, cost: Array) -> Array:
 
 
 def _ascended(cavities: Cavities, sigma: Array, cost: Array, grid: Array) -> Array:
-    """At each move, every detector changes the width of the one part that gains it most."""
-    part, sigma, rows = BLOCK_OF_TERM[: cavities.pull.shape[1]], sigma.copy(), np.arange(len(sigma))
+    """Return the sigmas after moves in which each detector changes the block that gains most."""
+    block_of_term = BLOCK_OF_TERM[: cavities.pull.shape[1]]
+    sigma, rows = sigma.copy(), np.arange(len(sigma))
     for _ in range(_MOST_MOVES):
         weight, mean, covariance = _posterior(cavities.take(rows), sigma[rows])
-        best, gain = np.zeros((2, rows.size, part[-1] + 1))
-        for k in range(part[-1] + 1):
-            block, now, price = (
-                slice(*np.searchsorted(part, [k, k + 1])),
-                sigma[rows, k],
-                cost[rows, k],
-            )
+        best, gain = np.zeros((2, rows.size, block_of_term[-1] + 1))
+        for k in range(block_of_term[-1] + 1):
+            block = slice(*np.searchsorted(block_of_term, [k, k + 1]))
+            now, price = sigma[rows, k], cost[rows, k]
             variance, axes = np.linalg.eigh(covariance[:, block, block])
             pull = np.einsum("dij,di->dj", axes, mean[:, block]) / variance
             information = 1 / variance - weight[:, block]
@@ -165,7 +163,7 @@ def _ascended(cavities: Cavities, sigma: Array, cost: Array, grid: Array) -> Arr
 
 
 def better_term_sigmas(cavities: Cavities, pixel_turn: Array, noise: float) -> Array:
-    """(groups, 2): one width for all scales and one for all skews, but for groups that stand out.
+    """Return the (groups, 2) sigmas of scale and skew, shared by all groups but the outliers.
 
     ``pixel_turn`` is the (groups,) scale that moves a corner by a pixel.
     """
@@ -183,7 +181,7 @@ def better_term_sigmas(cavities: Cavities, pixel_turn: Array, noise: float) -> A
 
 
 def better_shared_sigmas(cavities: Cavities, pixel_turn: Array, noise: float) -> Array:
-    """(2,): those of the scale and of the skews that all groups share."""
+    """Return the (2,) prior sigmas of the scale and of the skews that all groups share."""
     unit = np.median(pixel_turn)
     grid = unit * _grid(noise, WIDEST_PRIOR / unit)
     each = _gain(cavities.information[:, 0], cavities.pull, grid[:, None])
@@ -192,7 +190,7 @@ def better_shared_sigmas(cavities: Cavities, pixel_turn: Array, noise: float) ->
 
 
 def term_cost(sigma: Array) -> float:
-    """Of a form's: the shared ones, the commonest of the groups', and every exception to that."""
+    """Return the cost of the shared terms, the groups' commonest sigma, and each exception."""
     cost = BLOCK_COST * np.count_nonzero(sigma[-1])
     for column in sigma[:-1].T:
         values, count = np.unique(column, return_counts=True)
@@ -206,19 +204,19 @@ def _odd_one_cost(n_groups: int) -> float:
 
 
 def _grid(noise: float, widest: float) -> Array:
-    """The widths to try, from pixels into the unit of the errors' factor."""
+    """Return the sigmas to try, converted from pixels to the unit of the errors' factor."""
     return np.exp(np.arange(np.log(_LEAST_SIGMA), np.log(widest), np.log(_GRID_STEP))) / noise
 
 
 def _gain(information: Array, pull: Array, sigma: Array | float) -> Array:
-    """(..., n), for (n, k) cavities along their eigenvectors, and widths of shape (..., n)."""
+    """Return the (..., n) gain of (..., n) sigmas, for (n, k) cavities along their eigenvectors."""
     variance = np.square(sigma)[..., None]
     narrowing = 1 + np.maximum(information, 0) * variance
     return (pull**2 * variance / narrowing - np.log(narrowing)).sum(axis=-1) / 2
 
 
 def _best_of(grid: Array, gain: Array, cost: Array) -> tuple[Array, Array]:
-    """The (n,) widths of greatest (grid, n) gain, and their worth; zero if that is not positive."""
+    """Return the (n,) sigmas of greatest (grid, n) gain and their net gain; 0 if not positive."""
     best, worth = gain.argmax(axis=0), gain.max(axis=0) - cost
     is_kept = (worth > 0) & (best > 0)
     return grid[best] * is_kept, np.where(is_kept, worth, 0)

@@ -18,12 +18,12 @@ _USUAL_SHARE = 0.95  # of a detector's frames: among thousands, a few always sta
 
 
 def is_too_large(survey: Survey) -> bool:
-    """Whether a sample would save much."""
+    """Return whether a sample would save much."""
     return survey.n_groups > 2 * SAMPLE_GROUPS
 
 
 def sample_frames(survey: Survey) -> Index:
-    """Whole groups that lie together: for each detector, those nearest to one of its frames."""
+    """Return the frames of whole groups: for each detector, those nearest to one of its frames."""
     detector = ModelSpec.first(survey).detector
     group, centre = survey.options.group, survey.frames.centre
     count = np.bincount(detector)
@@ -36,7 +36,7 @@ def sample_frames(survey: Survey) -> Index:
 
 
 def extended(survey: Survey, frames: Index, chosen: Survey) -> ModelSpec | None:
-    """The form for all of ``survey``, whose ``frames`` were solved as ``chosen``; None if rigid.
+    """Return the model for all of ``survey``, from ``frames`` solved as ``chosen``; None if rigid.
 
     A detector gets a polynomial only if nearly all of its frames there share one. Nothing tells
     which of several the other frames would take.

@@ -20,7 +20,7 @@ _HIDING = 1.2
 
 
 def fails_score_tests(problem: Problem, state: State) -> bool:
-    """Whether the residuals lean towards a scale, a skew, a chip's place or a distortion.
+    """Return whether the residuals suggest a scale, a skew, a chip's place or a distortion.
 
     These are score tests. A field ``f`` of displacements has the score ``sum w f . r`` over the
     residuals r of weights w. Its variance is ``sum w f**2``, less ``(sum w f)**2 / sum w`` of
@@ -39,9 +39,8 @@ def fails_score_tests(problem: Problem, state: State) -> bool:
     frame = survey.detections.frame[source]
     star_weight, weight = total(matches.star, weight), weight[rows]
 
-    x_axis = (state.model.pointing.rotation[survey.options.group] @ frames.jacobian[:, 0, :, None])[
-        ..., 0
-    ]
+    rotation = state.model.pointing.rotation[survey.options.group]
+    x_axis = (rotation @ frames.jacobian[:, 0, :, None])[..., 0]
     along = [dot(x_axis[frame], axis[star]) for axis in (residuals.east, residuals.north)]
     turn, pull = (along[0] + 1j * along[1]) / np.hypot(*along), as_plane(residuals.pull.T[rows])
     is_mirrored = (np.linalg.det(np.hstack([frames.jacobian, frames.centre[:, None]])) < 0)[frame]
@@ -50,9 +49,8 @@ def fails_score_tests(problem: Problem, state: State) -> bool:
 
     of_frame = survey.options.detector
     pair, pair_star, pair_detector = _pairs(star, of_frame[frame])
-    place = (survey.detections.pixel[source] - frames.bounds.mean(axis=1)[frame]) / frames.size[
-        frame
-    ]
+    from_middle = survey.detections.pixel[source] - frames.bounds.mean(axis=1)[frame]
+    place = from_middle / frames.size[frame]
     free_weight, turned_weight = weight * residuals.freedom[rows], weight * turn
     scatter = max(residuals.chi2.sum() / (2 * residuals.freedom.sum()), 1.0)
     for fields, axes in _patterns(2 * as_plane(place)):
@@ -71,7 +69,7 @@ def fails_score_tests(problem: Problem, state: State) -> bool:
 
 
 def _is_stretched(problem: Problem, state: State) -> bool:
-    """Whether the mosaic as a whole has another scale or skew than the reference.
+    """Return whether the mosaic as a whole has another scale or skew than the reference.
 
     Frames that are all too large alike agree well with each other, once they have moved apart.
     """
@@ -90,7 +88,7 @@ def _is_stretched(problem: Problem, state: State) -> bool:
 
 
 def _pairs(star: Index, detector: Index) -> tuple[Index, Index, Index]:
-    """A label for each row's pair of star and detector; and the star and detector of each pair."""
+    """Return a label for each row's (star, detector), and the star and detector of each label."""
     if not detector.any():
         return star, np.arange(star[-1] + 1), np.zeros(star[-1] + 1, np.intp)
     key, pair = np.unique(star * (detector.max() + 1) + detector, return_inverse=True)
@@ -98,7 +96,7 @@ def _pairs(star: Index, detector: Index) -> tuple[Index, Index, Index]:
 
 
 def _patterns(z: Plane) -> Iterator[tuple[list[Plane], list[complex]]]:
-    """Fields that are orthogonal on a square, and the factors that each is tested with."""
+    """Yield fields that are orthogonal on a square, with the factors that each is tested with."""
     u, v, both = z.real + 0j, z.imag + 0j, [1, 1j]
     uu, vv = u * u - 1 / 3, v * v - 1 / 3
     yield [np.ones_like(u)], both  # a chip's place
@@ -110,12 +108,12 @@ def _patterns(z: Plane) -> Iterator[tuple[list[Plane], list[complex]]]:
 
 
 def _chi2(score: Plane, variance: Array, axes: list[complex]) -> Array:
-    """For the labels that have any rows."""
+    """Return the chi-square of the score along ``axes``, for the labels that have any rows."""
     seen = variance > 0
     return np.sum([(score[seen] / axis).real ** 2 for axis in axes], axis=0) / variance[seen]
 
 
 def _stands_out(chi2: Array, dof: int) -> bool:
-    """Whether (n,) values, each on ``dof``, are too large together, or one of them alone."""
+    """Return whether (n,) chi-squares, each on ``dof``, are too large together or one alone."""
     chance = min(chdtrc(dof * chi2.size, chi2.sum()), chi2.size * chdtrc(dof, chi2.max(initial=0)))
     return bool(chi2.size and chance < _CHANCE)

@@ -23,12 +23,16 @@ class Allowance:
 
     shared: Array  # (terms, terms): the covariance of the offset that all groups share
     own: Array  # (frames, 3): variance that each frame has by itself
-    pivot: Index  # (frames,): a group in the middle of each frame's set
-    component_sigma: Array  # (frames, 3): the error of that set as a whole, at its pivot
+    pivot: Index  # (frames,): a group in the middle of each frame's component
+    component_sigma: Array  # (frames, 3): the error of that component as a whole, at its pivot
 
 
 def allowance_for(problem: Problem, state: State, pattern: Array, is_anchor: Mask) -> Allowance:
-    """``pattern`` is the variance of the pattern in each frame's residuals. Both are (frames,)."""
+    """Return the errors to add to the covariance of the solution.
+
+    ``pattern`` is the variance of the pattern in each frame's residuals. It and ``is_anchor`` are
+    (frames,).
+    """
     survey, component = problem.survey, state.component
     settings, group = survey.settings, survey.options.group
     if pattern.any() and (settings.n_terms > SCALE or state.model.distortion):
@@ -41,7 +45,7 @@ def allowance_for(problem: Problem, state: State, pattern: Array, is_anchor: Mas
     twist = systematic / (survey.frames.area / 6) + _unseen_twist_variance(problem, state)[group]
     own = np.column_stack([systematic, systematic, twist]) * ~is_anchor[:, None]
 
-    # Unless priors were given, only the search range bounds a set that misses the reference.
+    # Unless priors were given, only the search range bounds a component that misses the reference.
     centre = state.model.pointing.axes[:, 2]
     centrality = dot(centre, total(component, centre)[component])
     pivot = where_highest(component, centrality, component.max() + 1)[component]
@@ -52,7 +56,7 @@ def allowance_for(problem: Problem, state: State, pattern: Array, is_anchor: Mas
 
 
 def _extrapolation(problem: Problem, state: State) -> Array:
-    """(frames,): the factor on a curved pattern's variance, from a frame's stars to its middle.
+    """Return the (frames,) factor on a curved pattern's variance, from the stars to the middle.
 
     It is d**4, for a middle that lies d times their rms spread from their mean.
     """
@@ -68,7 +72,7 @@ def _extrapolation(problem: Problem, state: State) -> Array:
 
 
 def _unseen_twist_variance(problem: Problem, state: State) -> Array:
-    """(groups,): for a twist that rests on a learned prior, and not on the group's own stars.
+    """Return the (groups,) extra variance of twists that rest on a learned prior, not on stars.
 
     By Laplace's rule, n groups leave a chance of 1 / (n + 2) that the next is unlike them all. Its
     twist may then be as large as its stars, or the search range, allow.
@@ -85,7 +89,7 @@ def _unseen_twist_variance(problem: Problem, state: State) -> Array:
 
 
 def displacement_variance(problem: Problem, state: State) -> Array:
-    """(frames,): for the chips of a group, the squared mean residual where that is significant."""
+    """Return the (frames,) squared mean residual of the chips of a group, where significant."""
     survey, n_frames = problem.survey, len(problem.survey.frames)
     if state.solution is None or survey.n_groups == n_frames or not survey.settings.robust:
         return np.zeros(n_frames)

@@ -1,4 +1,4 @@
-"""Without a reference, each set of frames is held to one of its groups, or to several."""
+"""Anchors: without a reference, each connected component is held to one or more of its groups."""
 
 from dataclasses import replace
 
@@ -11,33 +11,30 @@ from ..problem import Problem
 from ..state import State
 from .steps import settle
 
-_GOOD_SHARE = 0.8  # of what the median group has: a little less is the luck of the draw
+_GOOD_SHARE = 0.8  # of what the median group has: a little less is only chance
 
 
 def choose_anchors(problem: Problem, state: State, is_sound: Mask) -> Index:
     """Return the (groups,) anchor of each one's component: the user's, or else a good group.
 
-    Of the good groups it is the best connected, and one that ``is_sound`` if there is any. An anchor
-    gives its scale and skew to all, so if those were found to differ, it is the one whose header is
-    most typical. Each of the user's anchors is its own, so a component may have several.
+    Of the good groups it is the best connected, and one that ``is_sound`` if there is any. An
+    anchor gives its scale and skew to all, so if those were found to differ, it is the one whose
+    header is most typical. Each of the user's anchors is its own, so a component may have several.
     """
     assert state.solution
     options, matches, component = problem.survey.options, state.matches, state.component
     partners = matches.size[matches.star] - 1.0
     merit = total(problem.source_group[matches.source], partners, component.size + 1)[:-1]
-    if (
-        problem.survey.settings.chooses_model
-        and (linear := state.model.pointing.values[:, SCALE:]).size
-    ):
+    linear = state.model.pointing.values[:, SCALE:]
+    if problem.survey.settings.chooses_model and linear.size:
         merit = -np.abs(linear - np.median(linear[state.is_connected], axis=0)).sum(axis=1)
     # Every frame takes on the anchor's own error, so its stars must be many and sharp.
     n_matches = np.bincount(problem.source_group[matches.source], minlength=component.size)
     information = np.einsum("gii->g", state.solution.own_information[:, :TWIST, :TWIST])
     is_good = np.ones(component.size, bool)
     for quality in n_matches[: component.size].astype(float), information:
-        is_good &= (
-            quality >= _GOOD_SHARE * medians(component, quality, component.max() + 1)[component]
-        )
+        typical = medians(component, quality, component.max() + 1)[component]
+        is_good &= quality >= _GOOD_SHARE * typical
     # A frame whose WCS is not its own must follow those that have one.
     has_own_wcs = problem.survey.group_total(options.is_guessed) == 0
     merit = np.argsort(np.lexsort((merit, is_good, is_sound, has_own_wcs))).astype(float)
@@ -49,12 +46,12 @@ def choose_anchors(problem: Problem, state: State, is_sound: Mask) -> Index:
 
 
 def hold_anchors(problem: Problem, state: State, anchor: Index) -> State:
-    """Bring the anchors, one for each group, back to their input WCS.
+    """Return the state with the anchors, given for each group, brought back to their input WCS.
 
-    An anchor's own error is no smaller than that of the rest, so a rigid set that was solved freely
-    is only turned as a whole. Other models cannot be moved so, nor can a set with several anchors,
-    and given priors are errors against an exact anchor (Masci et al. 2004). These are solved again
-    with the anchors' terms held.
+    An anchor's own error is no smaller than that of the rest, so a rigid component that was solved
+    freely is only turned as a whole. Other models cannot be moved so, nor can a component with
+    several anchors, and given priors are errors against an exact anchor (Masci et al. 2004). These
+    are solved again with the anchors' terms held.
     """
     assert state.solution
     model, settings = state.model, problem.survey.settings

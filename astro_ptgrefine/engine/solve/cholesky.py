@@ -27,7 +27,7 @@ class _Front:
 
 
 class SparsityPattern:
-    """All that depends on the matrix but not on its diagonal, which holds the priors."""
+    """The layout of the fronts: all that depends on the matrix but not on the diagonal priors."""
 
     def __init__(
         self, row: Index, column: Index, data: Array, tree: list[Branch], node_size: Index
@@ -96,9 +96,8 @@ class Cholesky:
             flat = total(front.places, pattern.data[front.entries], size * size)
             flat[: width * (size + 1) : size + 1] += diagonal[front.own]
             for child, places in front.children:
-                np.add.at(
-                    flat, (places[:, None] * size + places).ravel(), updates.pop(child).ravel()
-                )
+                in_front = (places[:, None] * size + places).ravel()
+                np.add.at(flat, in_front, updates.pop(child).ravel())
             dense = flat.reshape(size, size)  # only its upper triangle is whole
             whiten = _inverse_factor(dense[:width, :width])
             coupling = _times(whiten, dense[:width, width:])
@@ -106,7 +105,7 @@ class Cholesky:
             self._factors.append((whiten, coupling))
 
     def solve(self, rhs: Array) -> Array:
-        """``inv(matrix) @ rhs``, for (unknowns,) or (unknowns, k) right-hand sides."""
+        """Return ``inv(matrix) @ rhs``, for (unknowns,) or (unknowns, k) right-hand sides."""
         x = rhs.reshape(len(rhs), -1)[self._order]
         steps = list(zip(self._fronts, self._factors, strict=True))
         for front, (whiten, coupling) in steps:
@@ -121,7 +120,7 @@ class Cholesky:
         return float(-2 * sum(np.log(np.diag(whiten)).sum() for whiten, _ in self._factors))
 
     def inverse_blocks(self, count: int, size: int) -> Array:
-        """(count, size, size): the first diagonal blocks of the inverse. Each must be one node."""
+        """Return the first (count, size, size) diagonal blocks of the inverse, each one node."""
         band = np.zeros((self._order.size, size))
         for front, whiten, half, _ in self._inverse_fronts():
             unknown = self._order[front.own]
@@ -131,7 +130,7 @@ class Cholesky:
         return band[: count * size].reshape(count, size, size)
 
     def inverse_at(self, *blocks: tuple[Index, Index]) -> list[Array]:
-        """Blocks of the inverse, within a node or between two nodes that the matrix joins.
+        """Return blocks of the inverse, within a node or between two that the matrix joins.
 
         Each request has the (n, j) rows and the (n, k) columns of n blocks, and gives (n, j, k).
         """
@@ -152,7 +151,7 @@ class Cholesky:
         return [part.reshape(pair[0].shape) for part, pair in zip(parts, ranks, strict=True)]
 
     def _inverse_fronts(self) -> Iterator[tuple[_Front, Array, Array, Array]]:
-        """From the root down: each front, its ``whiten``, and two matrices ``half`` and ``pushed``.
+        """Yield each front, from the root down, with its ``whiten``, ``half`` and ``pushed``.
 
         With ``Z`` the inverse over a front's later unknowns, ``pushed = coupling Z`` and
         ``half = (I + pushed coupling.T) whiten``. The inverse over its own unknowns is then
@@ -177,7 +176,7 @@ class Cholesky:
 
 
 def _times(a: Array, b: Array) -> Array:
-    """``a @ b`` by SciPy's BLAS. NumPy has another, and their threads would fight for the cores."""
+    """Return ``a @ b`` by SciPy's BLAS, since the threads of NumPy's would compete with it."""
     if not (a.size and b.size):
         return np.zeros((a.shape[0], b.shape[1]))
     (left, turn_left), (right, turn_right) = (
@@ -187,14 +186,14 @@ def _times(a: Array, b: Array) -> Array:
 
 
 def _less_square(upper: Array, root: Array) -> Array:
-    """The upper triangle of ``upper - root.T @ root``."""
+    """Return the upper triangle of ``upper - root.T @ root``."""
     if not root.size:
         return upper
     return blas.dsyrk(-1.0, root.T, 1.0, upper.T, lower=True).T
 
 
 def _inverse_factor(upper: Array) -> Array:
-    """The inverse of the lower Cholesky factor."""
+    """Return the inverse of the lower Cholesky factor."""
     if not upper.size:
         return np.empty((0, 0))
     factor, failed = lapack.dpotrf(upper.T, lower=True, clean=True)

@@ -19,7 +19,7 @@ class Branch(NamedTuple):
 
 
 def dissect(position: Array, first: Index, second: Index, n_nodes: int) -> list[Branch]:
-    """The branches in elimination order, the root last.
+    """Return the branches in elimination order, the root last.
 
     Parameters
     ----------
@@ -27,10 +27,10 @@ def dissect(position: Array, first: Index, second: Index, n_nodes: int) -> list[
     first, second : (edges,) ndarray
         The ends of each edge, with ``first < second``.
     n_nodes : int
-        Nodes past ``len(position)`` are hubs. They have no place of their own and no edges among
-        themselves, and each waits until all its neighbours are gone.
+        Nodes past ``len(position)`` are retained stars. They have no position and no edges among
+        themselves, and each is eliminated after all its neighbours.
     """
-    if not first.size:  # nothing is linked, so any order will do
+    if not first.size:  # nothing is connected, so any order will do
         leaves = np.array_split(np.arange(n_nodes), -(-n_nodes // _LEAF_SIZE))
         return [*(Branch(nodes, []) for nodes in leaves), Branch(first, list(range(len(leaves))))]
     tree: list[Branch] = []
@@ -53,7 +53,7 @@ def dissect(position: Array, first: Index, second: Index, n_nodes: int) -> list[
 
 
 def _bisect(position: Array, i: Index, j: Index, n_nodes: int) -> tuple[Mask, Mask]:
-    """Halve across the longest axis. Returns two (nodes,) masks: the right half, and the cut.
+    """Halve across the longest axis, and return (nodes,) masks of the right half and the cut.
 
     Every edge (i, j) between the halves has an end in the cut.
     """
@@ -65,8 +65,8 @@ def _bisect(position: Array, i: Index, j: Index, n_nodes: int) -> tuple[Mask, Ma
     right[j[(j >= n_placed) & right[i]]] = True
 
     crossing = right[i] != right[j]
-    ends, to_hub = np.zeros(n_nodes, bool), crossing & (j >= n_placed)
-    ends[i[crossing & ~to_hub]] = ends[j[crossing & ~to_hub]] = True
+    ends, to_retained = np.zeros(n_nodes, bool), crossing & (j >= n_placed)
+    ends[i[crossing & ~to_retained]] = ends[j[crossing & ~to_retained]] = True
     cut = min(ends & right, ends & ~right, key=np.count_nonzero)
-    cut[j[to_hub]] = True
+    cut[j[to_retained]] = True
     return right, cut

@@ -41,7 +41,7 @@ _TERM_POLYNOMIALS = _term_polynomials()
 
 
 def monomials(u: Array, v: Array, degree: int) -> Array:
-    """(n, terms): 1, u, v, u^2, uv, v^2, ... for (n,) coordinates."""
+    """Return the (n, terms) monomials 1, u, v, u^2, uv, v^2, ... of (n,) coordinates."""
     columns = [np.ones_like(u)]
     for order in range(degree):
         previous = columns[-order - 1 :]
@@ -50,7 +50,7 @@ def monomials(u: Array, v: Array, degree: int) -> Array:
 
 
 def frame_grid(frames: Frames, points: int) -> Array:
-    """Pixels spread evenly over each frame: (frames, points^2, 2)."""
+    """Return (frames, points^2, 2) pixels that are spread evenly over each frame."""
     steps = np.linspace(1e-6, 1 - 1e-6, points)
     square = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
     return frames.bounds[:, :1] + square * frames.size[:, None]
@@ -58,7 +58,7 @@ def frame_grid(frames: Frames, points: int) -> Array:
 
 @dataclass(frozen=True)
 class Distortion(PixelCorrection):
-    """The owners are the detectors. A coefficient is the step in pixels at the middle of a side."""
+    """A polynomial for each detector. A coefficient is the pixel step at the middle of a side."""
 
     degree: int
     block_sigma: Array  # (detectors, blocks): the prior sigma of each block's coefficients
@@ -126,6 +126,6 @@ class Distortion(PixelCorrection):
 
 
 def detector_shapes(frames: Frames, detector: Index) -> tuple[Array, Array]:
-    """The (detectors, 2) middle and the (detectors,) half-width of each, by its largest frame."""
+    """Return the (detectors, 2) middle and (detectors,) half-width of each one's largest frame."""
     example = where_highest(detector, frames.size.max(axis=1), detector.max() + 1)
     return frames.bounds[example].mean(axis=1), frames.size[example].max(axis=1) / 2

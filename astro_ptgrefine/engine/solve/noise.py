@@ -21,7 +21,7 @@ from ..problem import Problem
 from .residuals import Residuals
 
 # The components. For detections with errors: those errors, and a floor under them. For those
-# without: a part that grows for faint sources, and a floor. For the reference: a floor for stars
+# without: a term that grows for faint sources, and a floor. For the reference: a floor for stars
 # with errors, and one for those without.
 GIVEN, FLOOR, FAINT, MISSING, REFERENCE_FLOOR, REFERENCE_MISSING = range(6)
 _START = np.array([1.0, 0.0, 0.5, 0.5, 0.0, 1.0])
@@ -30,7 +30,7 @@ _NOT_GIVEN = np.isin(np.arange(6), [FAINT, MISSING, REFERENCE_MISSING])
 
 _GUESS_PIXELS = 0.05  # a usual centroid error: the size of all components but the first
 # A centroid's variance goes as 1 / flux if its own photons dominate, and as 1 / flux**2 if the sky
-# does. Sources are seldom found far under the median flux, so their fluxes are then in doubt.
+# does. Sources are seldom found far under the median flux, so their fluxes are then unreliable.
 _FAINT_POWER, _FAINTEST = 1.5, 4.0
 _THINNEST = 1e-4  # the least variance along any axis, over the usual one of its frame
 
@@ -63,7 +63,7 @@ class StatedErrors:
     guess: Array  # (frames + 1,): the variance of a usual centroid
 
     def components(self, source: Index) -> Array:
-        """(6, n): the variance per axis of these sources, for a size of 1 of each component."""
+        """Return the (6, n) variance per axis of these sources, for each component at size 1."""
         found = np.empty((_START.size, source.size))
         for part in pieces(source.size):
             found[:, part] = self._components(source[part])
@@ -84,7 +84,7 @@ class StatedErrors:
         )
 
     def ellipses(self, source: Index, size: Array, excess: Array) -> Array:
-        """(n, 3): their ellipses, for (6,) sizes and the (frames + 1,) excess of each frame."""
+        """Return the sources' (n, 3) ellipses, for (6,) sizes and a (frames + 1,) excess."""
         floor = np.empty(source.size)
         for part in pieces(source.size):
             floor[part] = np.einsum("i,in->n", size[FLOOR:], self._components(source[part])[FLOOR:])
@@ -104,12 +104,12 @@ class Noise:
 
     @property
     def is_as_given(self) -> bool:
-        """Whether every source has a stated error, and all are used as they stand."""
+        """Return whether every source has a stated error, and all are used as they stand."""
         return bool((self.ellipse == self.stated.ellipse).all())
 
     @property
     def most_widening(self) -> float:
-        """The weight of a frame's stated errors over that of those in use, at its largest.
+        """Return the largest ratio of a frame's weight by stated errors to that by those used.
 
         The reference counts as a frame. It is infinite if any source has no stated error.
         """
@@ -121,7 +121,7 @@ class Noise:
         return float(np.max(stated[used > 0] / used[used > 0]))
 
     def error_scale(self) -> Array:
-        """(frames,): the mean of the errors in use over those given; NaN if none were."""
+        """Return the (frames,) mean ratio of errors in use to those given; NaN if none were."""
         stated, n = self.stated, self.excess.size
         rows = np.flatnonzero(stated.has_error)
         ratio = np.sqrt(mean_variance(self.ellipse)[rows] / mean_variance(stated.ellipse)[rows])
@@ -130,7 +130,7 @@ class Noise:
 
 
 def initial_noise(problem: Problem, *, may_shrink: bool) -> Noise:
-    """The errors as given, and guesses for those that are missing."""
+    """Return the errors as given, and guesses for those that are missing."""
     survey, frame = problem.survey, problem.source_frame
     seen, pixel = survey.detections, survey.frames.pixel_scale
     ellipse = np.concatenate([seen.ellipse, survey.reference.ellipse])
@@ -152,7 +152,7 @@ def initial_noise(problem: Problem, *, may_shrink: bool) -> Noise:
 
 
 def _tamed(ellipse: Array, has_error: Mask, frame: Index) -> Array:
-    """One absurdly small error, or one flat ellipse, must not outweigh all the rest."""
+    """Return the ellipses, widened so that no tiny or flat one can outweigh all the rest."""
     variance = mean_variance(ellipse)
     logs = np.log(variance, out=np.zeros_like(variance), where=has_error)
     typical = np.exp(total(frame, logs) / np.maximum(total(frame, has_error), 1))[frame]
@@ -162,7 +162,7 @@ def _tamed(ellipse: Array, has_error: Mask, frame: Index) -> Array:
 
 
 def _faintness(detections: Detections, n_frames: int) -> Array:
-    """``(median flux of its frame / flux) ** 1.5``, which is free of each frame's zero point."""
+    """Return ``(median flux of its frame / flux) ** 1.5``, which needs no zero point."""
     positive = detections.flux > 0
     flux = np.where(positive, detections.flux, np.nan)
     relative = medians(detections.frame, flux, n_frames)[detections.frame] / flux
@@ -236,7 +236,7 @@ def learn_noise(
 def score_and_information(
     residuals: Residuals, chi2: Array, components: Array
 ) -> tuple[Array, Array]:
-    """The slope and the curvature of the likelihood in the sizes of (k, rows) components.
+    """Return the slope and curvature of the likelihood in the sizes of (k, rows) components.
 
     For one axis of one star, let ``P = W - W 1 1.T W / sum(W)``, and let ``Q_i`` be the diagonal
     matrix of component i. Twice the slope is ``r.T W Q_i W r - trace(P Q_i)``, and twice the
@@ -252,10 +252,10 @@ def score_and_information(
     coupling = np.broadcast_to(residuals.coupling, chi2.shape)
     by_row = components, chi2, residuals.variance, residuals.freedom, coupling
 
-    def of_part(part: Piece) -> tuple[Array, Array]:
-        return _sums_over_stars(part.matches, *(values[..., part.rows] for values in by_row))
+    def of_piece(piece: Piece) -> tuple[Array, Array]:
+        return _sums_over_stars(piece.matches, *(values[..., piece.rows] for values in by_row))
 
-    scores, informations = zip(*side_by_side(of_part, residuals.matches.in_pieces()), strict=True)
+    scores, informations = zip(*side_by_side(of_piece, residuals.matches.in_pieces()), strict=True)
     return np.sum(scores, axis=0), np.sum(informations, axis=0)
 
 
@@ -267,7 +267,7 @@ def _sums_over_stars(
     freedom: Array,
     coupling: Array,
 ) -> tuple[Array, Array]:
-    """`score_and_information` of some stars, for (k, rows) components. The rest are (rows,)."""
+    """Return `score_and_information` of some stars, from (k, rows) components and (rows,) data."""
     share = components / variance
     score = np.einsum("in,n->i", share, chi2 - 2 * freedom)
     # The off-diagonal part of P gives the sum of x[a] y[b] over the pairs of a star's rows. One row
@@ -292,14 +292,14 @@ def _with_fitted_sizes(
     *,
     may_add: bool,
 ) -> Noise:
-    """One step of the sizes that are fitted, after letting in a new one if it is significant.
+    """Return the noise after one step of the fitted sizes, with any significant new one added.
 
     ``components`` has a row for each of those that are ``present``.
     """
     score, information = score_and_information(residuals, chi2, components)
     scale = np.sqrt(np.maximum(np.diag(information), 1e-300))
 
-    # One new component is let in at a time, since the signs of the others may be its echo.
+    # One new component is let in at a time, since the signs of the others may be due to it.
     sigmas = score / (np.sqrt(2) * scale)
     can_shrink = noise.size[present] > noise.least_size[present]
     expected = np.einsum("in,n->i", components, 2 * residuals.freedom / residuals.variance)
@@ -333,9 +333,9 @@ def _with_fitted_sizes(
 def _frame_excess(
     excess: Array, frame: Index, residuals: Residuals, chi2: Array
 ) -> tuple[Array, Array]:
-    """One step of the (frames + 1,) excess of the frames that stand out from the median frame.
+    """Return the (frames + 1,) excess after one step, for frames noisier than the median.
 
-    Also returns the (rows,) ``chi2`` without what that step will take up.
+    Also return the (rows,) ``chi2`` without what that step will take up.
     """
     summed = partial(total, frame, count=excess.size)
     dof = 2 * summed(residuals.freedom)

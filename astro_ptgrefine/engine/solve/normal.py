@@ -83,15 +83,13 @@ class NormalEquations:
         self._pattern = _pattern(model, *products)
 
     def prior_weight(self, prior_variance: Array) -> Array:
-        """The inverse variances, or the least that rounding errors do not swamp."""
+        """Return the inverse variances, or the least that rounding errors do not swamp."""
         return np.maximum(1 / prior_variance, self._weakest)
 
     def factor(self, prior_weight: Array) -> Cholesky:
-        """The factor, with these weights of the model's unknowns added to the diagonal."""
-        of_means, of_retained = (
-            np.zeros(self.rhs.size - prior_weight.size),
-            np.ones(self.n_retained_unknowns),
-        )
+        """Return the factor, with these weights of the model's unknowns added to the diagonal."""
+        of_means = np.zeros(self.rhs.size - prior_weight.size)
+        of_retained = np.ones(self.n_retained_unknowns)
         return Cholesky(self._pattern, np.concatenate([prior_weight, of_means, of_retained]))
 
     @property
@@ -102,7 +100,7 @@ class NormalEquations:
 def _assemble(
     model: Model, detections: Detections, residuals: Residuals, means: MeanMotions | None
 ) -> tuple[Array, _Products]:
-    """The right-hand side, and the sums that make up the matrix."""
+    """Return the right-hand side, and the sums that make up the matrix."""
     matches = residuals.matches
     rows = np.flatnonzero(matches.source < len(detections))
     kinds = _columns(model, detections, residuals, rows)
@@ -157,23 +155,24 @@ def _columns(
 
 
 def _stars_to_retain(star: Index, group: Index, n_stars: int, n_parameters: int) -> Mask:
-    """Eliminating a star costs its depth squared; keeping it costs its frames' star count."""
+    """Return the (stars,) that are cheaper to keep as unknowns than to eliminate.
+
+    Eliminating a star costs its depth squared, and keeping it costs its frames' star count.
+    """
     depth = np.bincount(star, minlength=n_stars)
     stars_per_group = total(star, np.bincount(group)[group], n_stars) / np.maximum(depth, 1)
-    return (
-        depth
-        > np.maximum(_LEAST_RETAINED_DEPTH, _RETAINED_SHARE * stars_per_group) * n_parameters / 2
-    )
+    least_depth = np.maximum(_LEAST_RETAINED_DEPTH, _RETAINED_SHARE * stars_per_group)
+    return depth > least_depth * n_parameters / 2
 
 
 def _one_per_row(blocks: Array, column: Index, count: int) -> sparse.bsr_array:
-    """A matrix of ``count`` block columns, with (n, j, k) blocks: one in each block row."""
+    """Return a matrix of ``count`` block columns, with one of (n, j, k) blocks in each row."""
     shape = (blocks.shape[1] * len(blocks), count * blocks.shape[2])
     return sparse.bsr_array((blocks, column, np.arange(len(blocks) + 1)), shape)
 
 
 def _sum_by_star(residuals: Residuals, rows: Index, chosen: Mask) -> sparse.bsr_array:
-    """The matrix that applies ``R B.T`` to these rows, and sums those of each chosen star."""
+    """Return the matrix that applies ``R B.T`` to these rows and sums them by chosen star."""
     star = residuals.matches.star[rows]
     used = np.flatnonzero(chosen[star])
     ends = np.cumsum(np.bincount(star, minlength=chosen.size)[chosen])
@@ -183,7 +182,7 @@ def _sum_by_star(residuals: Residuals, rows: Index, chosen: Mask) -> sparse.bsr_
 
 
 def _gram(a: sparse.bsr_array, b: sparse.bsr_array) -> sparse.bsr_array:
-    """``a.T @ b``, by dense arithmetic where most frames see most stars."""
+    """Return ``a.T @ b``, by dense arithmetic where most frames see most stars."""
     if a.nnz < _DENSE_SHARE * a.shape[0] * a.shape[1] or not a.nnz:
         return a.T @ b
     product, height, width = np.zeros((a.shape[1], b.shape[1])), a.blocksize[1], b.blocksize[1]
@@ -197,7 +196,7 @@ def _gram(a: sparse.bsr_array, b: sparse.bsr_array) -> sparse.bsr_array:
 
 
 def _dense_rows(matrix: sparse.bsr_array, first: int) -> Array:
-    """(rows, columns): up to `_STARS_AT_ONCE` of its block rows, from this one."""
+    """Return up to `_STARS_AT_ONCE` block rows, from ``first``, as a (rows, columns) array."""
     ends, (height, width) = matrix.indptr[first : first + _STARS_AT_ONCE + 1], matrix.blocksize
     blocks = slice(ends[0], ends[-1])
     block_row = np.repeat(np.arange(ends.size - 1), np.diff(ends))
@@ -218,7 +217,7 @@ def _diagonal_blocks(matrix: sparse.bsr_array, count: int, size: int) -> Array:
 
 
 def _entries(matrix: sparse.bsr_array, row: int, column: int) -> tuple[Index, Index, Array]:
-    """Those on and under the diagonal, once the matrix is put at this row and column."""
+    """Return the entries on and under the diagonal, with the matrix put at this row and column."""
     height, width = matrix.blocksize
     top, left = row + height * _block_rows(matrix), column + width * matrix.indices
     blocks = np.flatnonzero(top >= left)
@@ -237,7 +236,7 @@ def _pattern(
     through: list[list[sparse.bsr_array]],
     retained: list[sparse.bsr_array],
 ) -> SparsityPattern:
-    """The whole matrix, ordered for elimination."""
+    """Return the whole matrix, ordered for elimination."""
     *offsets, retained_offset = np.cumsum([0, *(block.shape[1] for block in retained)]).tolist()
     parts = []
     for i, row in enumerate(offsets):
@@ -250,10 +249,8 @@ def _pattern(
     blocks, per_star = model.blocks, retained[0].blocksize[0]
     counts, sizes = zip(*(block.values.shape for block in blocks), strict=True)
     *first_node, means_node = np.cumsum([0, *counts]).tolist()
-    n_means, n_stars = (
-        retained_offset - int(np.dot(counts, sizes)),
-        retained[0].shape[0] // per_star,
-    )
+    n_means = retained_offset - int(np.dot(counts, sizes))
+    n_stars = retained[0].shape[0] // per_star
     size = np.repeat([*sizes, n_means, per_star], [*counts, 1, n_stars])
     edges = []
     for i, top in enumerate(first_node):

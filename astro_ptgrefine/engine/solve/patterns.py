@@ -28,7 +28,7 @@ class ResidualPattern(NamedTuple):
 
 
 def find_pattern(frames: Frames, detections: Detections, residuals: Residuals) -> ResidualPattern:
-    """The larger of the patterns against the reference and against all other measurements.
+    """Return the larger of the patterns against the reference and against all other sources.
 
     Frames with small dithers agree with each other however distorted they are.
     """
@@ -47,7 +47,7 @@ def find_pattern(frames: Frames, detections: Detections, residuals: Residuals) -
 def _fit(
     frames: Frames, detections: Detections, source: Index, offset: Array, weight: Array
 ) -> ResidualPattern:
-    """Fit each frame's (2, n) offsets, of (n,) weights, with the polynomial that it can bear.
+    """Fit each frame's (2, n) offsets, of (n,) weights, with the polynomial that its stars support.
 
     If a polynomial of k terms for each axis lowers chi-square by ``gain`` and leaves ``scatter``
     for each degree of freedom, the pattern's variance is
@@ -94,7 +94,7 @@ def _fit(
 
 
 def _stands_out(gain: Array, terms: Array, left: Array, dof: Array, surplus: Array) -> Mask:
-    """An F test of ``gain`` on ``terms`` against ``left`` on ``dof`` degrees of freedom.
+    """Return whether ``gain`` on ``terms`` passes an F test against ``left`` on ``dof``.
 
     Only a pattern that is large enough to matter, with a positive ``surplus``, passes.
     """

@@ -31,7 +31,7 @@ _SLOPES[1:, :, TWIST:] = np.concatenate([[[[0, 1], [-1, 0]]], _LINEAR]).T
 
 @dataclass(frozen=True)
 class Pointing(ParameterBlock):
-    """The owners are the groups, and the values are their terms, in the order of `TERMS`."""
+    """The terms of each group, in the order of `TERMS`. The owners are the groups."""
 
     input_axes: Array  # (groups, 3, 3): east, north and centre of each group, by the input WCS
 
@@ -96,7 +96,7 @@ class Pointing(ParameterBlock):
         return self.with_values(values)
 
     def with_rotation(self, rotation: Array) -> Self:
-        """Return the block with the shifts and twists that amount to these (groups, 3, 3) rotations."""
+        """Return the block whose shifts and twists amount to these (groups, 3, 3) rotations."""
         local = self.input_axes @ rotation @ self.input_axes.transpose(0, 2, 1)
         sine = np.hypot(local[:, 0, 2], local[:, 1, 2])
         shift = local[:, :2, 2] / np.sinc(np.arctan2(sine, local[:, 2, 2]) / np.pi)[:, None]

@@ -68,11 +68,11 @@ class Populations:
 
     @property
     def overall_variance(self) -> Array:
-        """(3,): of all stars but those of the tail."""
+        """Return the (3,) variance of all stars but those of the tail."""
         return self.share @ (self.variance + (self.mean - self.overall_mean) ** 2)
 
     def turns(self, east: Array, north: Array) -> Array:
-        """(n, 3, 3): the matrices that bring a triple to these (n, 3) local axes."""
+        """Return the (n, 3, 3) matrices that bring a triple to these (n, 3) local axes."""
         angle = np.arctan2(north @ self.axis, east @ self.axis)
         turn = np.zeros((angle.size, 3, 3))
         turn[:, 0, 0] = turn[:, 1, 1] = np.cos(angle)
@@ -80,13 +80,13 @@ class Populations:
         return turn
 
     def mean_step(self, vector: Array, years: Array) -> Array:
-        """(n, 3): how far the overall mean motion takes stars at (n, 3) places in (n,) years."""
+        """Return the (n, 3) steps of stars at (n, 3) places in (n,) years, at the mean motion."""
         east, north = east_north(vector)
         rates = self.turns(east, north) @ self.overall_mean * years[:, None]
         return rates[:, :1] * east + rates[:, 1:2] * north
 
     def prior_on_means(self, gauge_weight: Array) -> tuple[Array, Array]:
-        """The (3 k, 3 k) weight of the prior on the k means, and their (3 k,) distance from it.
+        """Return the (3 k, 3 k) prior weight on the k means, and their (3 k,) distance from it.
 
         The (3,) ``gauge_weight`` also holds the overall mean where it is expected.
         """
@@ -96,12 +96,12 @@ class Populations:
         return weight, distance.ravel()
 
     def moved(self, step: Array) -> Self:
-        """With a (3 k,) step added to the means."""
+        """Return the populations with a (3 k,) step added to the means."""
         step = step.reshape(-1, 3)
         return replace(self, mean=self.mean + step, centre=self.centre + self.share @ step)
 
     def priors_for(self, stars: Estimates) -> StarPriors:
-        """The likeliest population of each star, and a variance that covers the other choices."""
+        """Return each star's likeliest population, and a variance that covers the other choices."""
         chance = _memberships(self, stars)[0]
         population = chance[:-1].argmax(axis=0)
         apart2 = (self.mean[:, None] - self.mean[population]) ** 2
@@ -113,7 +113,7 @@ class Populations:
 
 
 def initial_populations(motions: Motions, frame_centres: Array) -> Populations:
-    """One population, like the reference stars but broad."""
+    """Return one population, like the reference stars but broad."""
     axis, second = east_north(normalized(frame_centres.sum(axis=0) + 1e-9))
     expected, usual = np.zeros(3), _USUAL_SPREAD**2
     if motions.is_known.any():
@@ -131,7 +131,7 @@ def initial_populations(motions: Motions, frame_centres: Array) -> Populations:
 
 
 def learn_populations(old: Populations, stars: Estimates) -> Populations:
-    """The best of: the old populations, one more, one fewer, and a fresh start; each fitted."""
+    """Return the best fit of: the old populations, one more, one fewer, and a fresh start."""
     stars = stars.take(stars.variance[:, 0] < _TELLING_SIGMA**2)
     if not len(stars):
         return old
@@ -152,7 +152,7 @@ def learn_populations(old: Populations, stars: Estimates) -> Populations:
 
 
 def _fitted(populations: Populations, stars: Estimates) -> tuple[Populations, float]:
-    """Expectation and maximisation, from these populations. Also returns the log likelihood.
+    """Return the populations fitted by expectation-maximisation, and the log likelihood.
 
     With memberships ``r`` and ``w = 1 / (variance + v)``, for stars of variance ``v``, the mean is
     weighted by ``r w``, and the variance is the mean of ``distance**2 - v`` under ``r w**2``.
@@ -182,19 +182,19 @@ def _floored(variance: Array, count: Array | int, populations: Populations) -> A
 
 
 def _round(variance: Array) -> Array:
-    """Triples of variances, with those of the two motions made equal."""
+    """Return triples of variances, with those of the two motions made equal."""
     return variance @ np.array([[0.5, 0.5, 0], [0.5, 0.5, 0], [0, 0, 1]])
 
 
 def _log_normal(stars: Estimates, mean: Array, variance: Array) -> Array:
-    """(k, stars): the log density of each estimate under each of (k, 3) normal populations."""
+    """Return the (k, stars) log density of each estimate under (k, 3) normal populations."""
     summed = variance[:, None] + stars.variance
     chi2 = ((stars.value - mean[:, None]) ** 2 / summed).sum(axis=-1)
     return -(chi2 + np.log((2 * np.pi * summed).prod(axis=-1))) / 2
 
 
 def _log_densities(populations: Populations, stars: Estimates) -> Array:
-    """(populations + 1, stars): each one's share times its density. The last is a Cauchy tail."""
+    """Return the (populations + 1, stars) log of share times density; the last is a Cauchy tail."""
     core = _log_normal(stars, populations.mean, populations.variance)
     scale2 = _TAIL_VARIANCE * populations.breadth + stars.variance
     distance2 = dot((stars.value - populations.centre) ** 2, 1 / scale2)
@@ -203,14 +203,14 @@ def _log_densities(populations: Populations, stars: Estimates) -> Array:
 
 
 def _memberships(populations: Populations, stars: Estimates) -> tuple[Array, float]:
-    """(populations + 1, stars): the chance of belonging to each; and the log likelihood."""
+    """Return the (populations + 1, stars) chances of membership, and the log likelihood."""
     logs = _log_densities(populations, stars)
     summed = np.logaddexp.reduce(logs)
     return np.exp(logs - summed), float(summed.sum())
 
 
 def _with_one_more(populations: Populations, stars: Estimates) -> Populations:
-    """With a new population on the star, and of the width, at which it explains most."""
+    """Return the populations with a new one, on the star and of the spread that explain most."""
     place = np.tile(stars.value[:_NEW_PLACES], (len(_NEW_WIDTHS), 1))
     place[:, 2] = populations.overall_mean[2]
     width = np.repeat(_NEW_WIDTHS, len(place) // len(_NEW_WIDTHS))[:, None]

@@ -31,7 +31,7 @@ _CONFLICT_CHI2 = 16  # four sigma, at which a group's matches overrule its prior
 # Given priors are all widened if the chance that they are within this factor is under this.
 _TOLERABLE_FACTOR, _TOO_TIGHT_CHANCE = 1.2, 1e-4
 _USUAL_FACTOR = 3.0  # the most that they are widened for want of evidence
-# Three sigma, at which a shared offset is believed; and the same chance for the two shifts at once.
+# Three sigma, at which a shared offset is accepted; and the same chance for the two shifts at once.
 _SHARED_CHI2, _SHARED_SHIFT_CHI2 = 9, 12
 _MEDIAN_CHI2 = 0.45  # of one degree of freedom
 # The share of a header's error that an earlier fit is taken to have left. The limits allow for
@@ -70,7 +70,7 @@ class Priors:
         return np.where(self.held, _HELD_VARIANCE, self.own_variance)
 
     def loosened(self, groups: Mask) -> Self:
-        """These groups may go wherever in the search range their matches take them."""
+        """Return priors that let these groups move anywhere in the search range."""
         wide = np.fmax(self.given, self.widest) ** 2
         return replace(self, own_variance=np.where(groups[:, None], wide, self.own_variance))
 
@@ -81,7 +81,7 @@ class Priors:
 
 
 def initial_priors(problem: Problem) -> Priors:
-    """As wide as the search, so that a wrong prior cannot spoil the first solution.
+    """Return priors as wide as the search, so that a wrong one cannot spoil the first solution.
 
     With ``robust=False``, given priors hold from the start.
     """
@@ -105,7 +105,7 @@ def initial_priors(problem: Problem) -> Priors:
 def learn_priors(
     priors: Priors, terms: Array, solution: Solution, response: Array, *, is_tied: bool
 ) -> tuple[Priors, float]:
-    """The priors that a solution suggests, and about how many sigma they will move it.
+    """Return the priors that a solution suggests, and about how many sigma they will move it.
 
     A term solved as ``t`` with variance ``v``, under a prior of mean ``m`` and weight ``w``, has
     a cavity of variance ``c = 1 / (1 / v - w)`` that lies ``(t - m) c / v`` from ``m``.
@@ -166,7 +166,7 @@ def learn_priors(
 def _shared_offset(
     old: Array, terms: Array, weight: Array, response: Array, first: int
 ) -> tuple[Array, Array]:
-    """The best (terms,) mean of all priors, and the (terms, terms) information on it.
+    """Return the best (terms,) mean of all priors, and the (terms, terms) information on it.
 
     With prior weights ``W`` and responses ``R``, the marginal likelihood has the slope
     ``sum W (t - old)`` and the curvature ``sum W (I - R)``, so one Newton step finds its peak.
@@ -180,10 +180,8 @@ def _shared_offset(
     information = (information + information.T) / 2 + vague
     slope = (weight * (terms - old)).sum(axis=0) - vague @ old
     step = -old
-    step[first:] = (
-        _inverse(information[first:, first:])
-        @ (slope + information[:, :first] @ old[:first])[first:]
-    )
+    shifted_slope = slope + information[:, :first] @ old[:first]
+    step[first:] = _inverse(information[first:, first:]) @ shifted_slope[first:]
     return old + step, information
 
 
@@ -203,13 +201,13 @@ def _with_shared_offset(priors: Priors, mean: Array, information: Array, weight:
     mean = np.where(is_significant, mean, 0.0)
     # The error bars allow for a shared offset even where none shows, unless priors were given.
     allowed = is_significant | (free & ~priors.is_given).any(axis=0)
-    width = np.maximum(np.median(priors.spread, axis=0), np.abs(mean))
-    covariance = _inverse(information + np.diag(width**-2.0)) * np.outer(allowed, allowed)
+    sigma = np.maximum(np.median(priors.spread, axis=0), np.abs(mean))
+    covariance = _inverse(information + np.diag(sigma**-2.0)) * np.outer(allowed, allowed)
     return replace(priors, shared_mean=mean, shared_covariance=covariance)
 
 
 def _spread(priors: Priors, cavity: Array, cavity_variance: Array, free: Mask) -> Array:
-    """(groups, terms): the ensemble's sigma, or the given one times a factor if it is too tight.
+    """Return the (groups, terms) ensemble sigma, or the given one times a factor if too tight.
 
     That factor is never taken back, since under wider priors the cavities may no longer show it.
     """
@@ -251,7 +249,7 @@ def _allowing_for_refit(priors: Priors, cavity: Array, least_variance: Array) ->
 
 
 def spread_posterior(cavity: Array, variance: Array, usual: float) -> tuple[Array, Array]:
-    """A grid of values of the core's sigma, and their probabilities under a flat prior.
+    """Return a grid of values of the core's sigma, and their probabilities under a flat prior.
 
     The likelihood is the product of `_core_and_tail` mixtures over the (n,) cavities. Sigma is at
     most ``usual``, or twice the largest cavity's excess over three times its error.
@@ -274,7 +272,7 @@ def spread_posterior(cavity: Array, variance: Array, usual: float) -> tuple[Arra
 
 
 def equivalent_variance(cavity: Array, variance: Array, core: Array, widest: Array) -> Array:
-    """The variance of the normal prior that shrinks a cavity as far as core and tail together do.
+    """Return the variance of the normal prior that shrinks a cavity as core and tail do.
 
     A prior of variance ``s`` shrinks it by ``s / (s + variance)``. The result gives the mean of
     that factor over the core and the tail, by their posterior odds. The tail counts as a normal
@@ -288,7 +286,7 @@ def equivalent_variance(cavity: Array, variance: Array, core: Array, widest: Arr
 
 
 def _core_and_tail(cavity: Array, variance: Array, core: Array) -> tuple[Array, Array]:
-    """The densities of a cavity under a normal of variance ``core``, and under a wider Cauchy."""
+    """Return a cavity's density under a normal of variance ``core``, and under a wider Cauchy."""
     narrow, wide = variance + core, variance + _TAIL_VARIANCE * core
     normal = np.exp(-np.minimum(cavity**2 / narrow, 1000) / 2) / np.sqrt(2 * np.pi * narrow)
     cauchy = 1 / (np.pi * np.sqrt(wide) * (1 + cavity**2 / wide))
@@ -296,6 +294,6 @@ def _core_and_tail(cavity: Array, variance: Array, core: Array) -> tuple[Array, 
 
 
 def _inverse(matrix: Array) -> Array:
-    """Of a symmetric matrix whose rows differ greatly in scale."""
+    """Return the inverse of a symmetric matrix whose rows differ greatly in scale."""
     scale = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
     return np.linalg.pinv(matrix / scale, hermitian=True) / scale

@@ -41,7 +41,7 @@ class Residuals:
 
     @classmethod
     def of(cls, matches: Matches, vector: Array, ellipse: Array) -> Self:
-        """From the (rows, 3) directions and (rows, 3) error ellipses of the measurements."""
+        """Return the residuals of measurements with (rows, 3) directions and (rows, 3) ellipses."""
         position = vector.take(matches.first, 0)
         east, north = east_north(position)
         measured = np.empty((2, len(matches)))
@@ -51,12 +51,12 @@ class Residuals:
         return cls(matches, position, east, north, measured, *_weigh(matches, measured, ellipse))
 
     def reweighed(self, ellipse: Array) -> Self:
-        """The same measurements with other (rows, 3) error ellipses."""
+        """Return the same measurements with other (rows, 3) error ellipses."""
         geometry = self.matches, self.position, self.east, self.north, self.measured
         return type(self)(*geometry, *_weigh(self.matches, self.measured, ellipse))
 
     def star_roots(self, rows: Index) -> Array:
-        """(n, k, 2): ``R B.T`` for these rows, which is what eliminating their stars takes.
+        """Return the (n, k, 2) ``R B.T`` of these rows, with which their stars are eliminated.
 
         ``B`` has a row's derivatives by the k parameters of its star, and ``R.T R`` is their
         covariance. For a position alone, ``B`` is the identity and ``R`` an upper triangle.
@@ -68,27 +68,28 @@ class Residuals:
 
     @property
     def coupling(self) -> Array | float:
-        """(rows,): the squared leverage between two rows of a star, over the product of their own.
+        """Return the (rows,) coupling between the rows of a star.
 
-        That is 1 for a mean. Tracks give its average over each star's pairs.
+        That is the squared leverage between two rows, over the product of their own leverages. It
+        is 1 for a mean. Tracks give its average over each star's pairs.
         """
         return 1.0
 
     @property
     def surprise(self) -> Array:
-        """(rows,): the chi-square of each measurement against the others of its star."""
+        """Return the (rows,) chi-square of each measurement against the others of its star."""
         return self.chi2 / self.freedom
 
     @property
     def star_vector(self) -> Array:
-        """(stars, 3): the mean direction of each star."""
+        """Return the (stars, 3) mean direction of each star."""
         return (
             self.position + self.mean[0, :, None] * self.east + self.mean[1, :, None] * self.north
         )
 
 
 def _weigh(matches: Matches, measured: Array, ellipse: Array) -> tuple[Array, ...]:
-    """The fields of `Residuals` that depend on the errors, in order."""
+    """Return the fields of `Residuals` that depend on the errors, in order."""
     if len(parts := matches.in_pieces()) == 1:
         return _weigh_at_once(matches, measured, ellipse)
     rows, stars = len(matches), matches.n_stars
@@ -120,7 +121,7 @@ def _weigh_at_once(matches: Matches, measured: Array, ellipse: Array) -> tuple[A
 
 
 def inverted(ellipse: Array) -> Array:
-    """The inverses of (3, n) ellipses."""
+    """Return the inverses of (3, n) ellipses."""
     xx, yy, xy = ellipse
     return np.array([yy, xx, -xy]) / (xx * yy - xy * xy)
 

@@ -27,22 +27,22 @@ _SOFT_CHI2 = 9.0  # three sigma, where its weight starts to fall
 _MEDIAN_CHI2 = 2 * np.log(2)  # of two degrees of freedom
 _MOST_STEPS = 15
 # Weights first fall as 1 / chi2, which is slow but sure to start in the right place, and after
-# these steps by this higher power, which shakes off the outliers.
+# these steps by this higher power, which removes the outliers.
 _GENTLE_STEPS, _HARSH_POWER = 3, 1.5
 _SMALL_STEP = 0.5  # sigma
-# Frames that lock to one reference star are at first solved apart, which is far quicker. That
+# Frames that match one reference star are at first solved apart, which is far quicker. That
 # counts the star's error once for each frame, which matters only if there are more than these.
 _FEW_FRAMES = 24
-_MATCHES_PER_TERM = 2  # with fewer, a group leans on its priors
+_MATCHES_PER_TERM = 2  # with fewer, a group depends on its priors
 # A wrong match pulls its star, and makes the others look wrong. So only those within this share of
 # the star's worst chi-square go at a time.
 _WORST_SHARE = 0.7
-_OFFSET_TERMS = 4  # a lock is a shift, a twist and a scale
+_OFFSET_TERMS = 4  # an accepted offset has a shift, a twist and a scale
 _MOST_LEVERAGE = 0.5  # past this, a match counts for more at its own place than all the others do
 
 
 def add_pairs(problem: Problem, state: State, pairs: MatchedPairs) -> State:
-    """Join the linked sources to the stars that are known, and solve for the groups they lock."""
+    """Join the matched pairs to the known stars, and solve for the groups that they connect."""
     if state.solution is not None and problem.survey.settings.robust:
         state = replace(state, priors=state.priors.loosened(_may_move_far(problem, state, pairs)))
     matches = _merged(problem, state.matches, pairs)
@@ -58,9 +58,8 @@ def add_pairs(problem: Problem, state: State, pairs: MatchedPairs) -> State:
     # That solution was under wide priors. A group of few stars is then so uncertain that matching
     # would let in a chance star, so the priors that have been learned are applied first.
     n_matches = np.bincount(problem.source_group[state.matches.source])[: state.component.size]
-    if (
-        (n_matches > 0) & (n_matches < _MATCHES_PER_TERM * state.model.pointing.values.shape[1])
-    ).any():
+    n_needed = _MATCHES_PER_TERM * state.model.pointing.values.shape[1]
+    if ((n_matches > 0) & (n_matches < n_needed)).any():
         state = state.unsolved()
         state = solve(problem, state)[0]
     return state
@@ -92,7 +91,7 @@ def _unchecked(problem: Problem, state: State, extra_variance: Array) -> Mask:
 
 
 def _may_move_far(problem: Problem, state: State, pairs: MatchedPairs) -> Mask:
-    """(groups,): those in a set that has found two stars or more. One star trusts the prior."""
+    """Return the (groups,) whose component has two new pairs or more; with one, the prior holds."""
     assert state.solution
     component, group = np.append(state.component, TIED), problem.source_group
     is_lone = np.append(~state.solution.active, False)[group[pairs.second]]
@@ -101,7 +100,7 @@ def _may_move_far(problem: Problem, state: State, pairs: MatchedPairs) -> Mask:
 
 
 def _merged(problem: Problem, matches: Matches, pairs: MatchedPairs) -> Matches:
-    """The stars that the old matches and the new links make together."""
+    """Return the stars that the old matches and the new pairs make together."""
     n_sources = problem.source_group.size
     apart = pairs.second >= problem.n_detections
     if problem.survey.settings.reference_only:
@@ -119,7 +118,7 @@ def _merged(problem: Problem, matches: Matches, pairs: MatchedPairs) -> Matches:
 
 
 def solve_robustly(problem: Problem, state: State, extra_variance: Array) -> State:
-    """Iteratively reweighted least squares, after which the matches that disagree are dropped.
+    """Solve by iteratively reweighted least squares, then drop the matches that disagree.
 
     A match's variance is multiplied by ``max(chi2 / 9, 1)``, where chi2 is in units of the median
     if the errors are too small. A group that loses most of its matches loses all: the rest would
@@ -147,9 +146,8 @@ def solve_robustly(problem: Problem, state: State, extra_variance: Array) -> Sta
             break
         state = step.state.unsolved()
         del step
-        inflation = np.maximum(chi2 / _SOFT_CHI2, 1) ** (
-            _HARSH_POWER if number > _GENTLE_STEPS else 1
-        )
+        power = _HARSH_POWER if number > _GENTLE_STEPS else 1
+        inflation = np.maximum(chi2 / _SOFT_CHI2, 1) ** power
 
     if problem.survey.settings.robust:
         state = with_learned_priors(state)[0]
@@ -164,7 +162,7 @@ def solve_robustly(problem: Problem, state: State, extra_variance: Array) -> Sta
 def agreeing(
     problem: Problem, state: State, given: Matches, extra_variance: Array | None = None
 ) -> Matches:
-    """Those matches that agree with a solution, within their errors and a (sources,) variance."""
+    """Return the matches that agree with a solution, within errors plus a (sources,) variance."""
     assert state.solution
     active = np.append(state.solution.active, True)
     matches = given.keeping(active[problem.source_group[given.source]])

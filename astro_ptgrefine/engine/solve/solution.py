@@ -39,16 +39,19 @@ class Solution:
 
     @property
     def variance(self) -> Array:
-        """(groups, terms): the diagonal of `covariance`."""
+        """Return the (groups, terms) diagonal of `covariance`."""
         return np.einsum("gii->gi", self.covariance)
 
     @cached_property
     def local_covariance(self) -> Array:
-        """(groups, terms, terms): against the frames nearby, rather than against the sky."""
+        """Return the (groups, terms, terms) covariance against the frames nearby, not the sky."""
         prior = self.prior_weight[:, :, None] * np.eye(self.prior_weight.shape[1])
         return np.linalg.inv(self.own_information + prior).astype(float, copy=False)
 
     @property
     def fitted_terms(self) -> Array:
-        """(groups,): the degrees of freedom taken from the stars, ``trace(I - covariance W)``."""
+        """Return the (groups,) degrees of freedom taken from the stars, ``trace(I - C W)``.
+
+        C is `covariance`, and W is `prior_weight`.
+        """
         return (1 - self.variance * self.prior_weight).sum(axis=1) * self.active

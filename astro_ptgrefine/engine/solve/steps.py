@@ -47,7 +47,7 @@ class Step(NamedTuple):
 def residuals_of(
     problem: Problem, state: State, matches: Matches, extra_variance: Array | float = 0.0
 ) -> Residuals:
-    """At the middle epoch, with the errors in use and a (rows,) variance on top of them."""
+    """Return the residuals at the middle epoch, for the errors in use plus a (rows,) variance."""
     motions, frame = problem.motions, problem.survey.detections.frame
     variance = drift(motions, frame, matches) + extra_variance
     ellipse = widened(state.noise.ellipse.take(matches.source, 0), variance)
@@ -76,9 +76,8 @@ def take_step(
     means, variances = zip(*(block.prior(priors) for block in origin.blocks), strict=True)
     weight = normal.prior_weight(np.concatenate(variances, axis=None))
     term_weight = weight[:n_terms].reshape(shape)
-    active = (
-        np.bincount(problem.source_group[state.matches.source], minlength=shape[0] + 1)[:-1] > 0
-    )
+    n_matches = np.bincount(problem.source_group[state.matches.source], minlength=shape[0] + 1)
+    active = n_matches[:-1] > 0
 
     # The first column is for the step, and the others for its response to the priors' mean.
     rhs = np.zeros((normal.n_unknowns, 1 + shape[1]))
@@ -133,7 +132,7 @@ def solved(step: Step) -> State:
 
 
 def with_learned_priors(state: State) -> tuple[State, float]:
-    """Also returns the change that the new priors will bring."""
+    """Return the state with priors learned from its solution, and the change they will bring."""
     assert state.solution
     assert state.factored
     terms = state.model.pointing.values
@@ -145,9 +144,9 @@ def with_learned_priors(state: State) -> tuple[State, float]:
 
 
 def with_learned_noise(problem: Problem, state: State, residuals: Residuals) -> tuple[State, float]:
-    """The errors, and first the populations of moving stars, whose residuals they are fitted to.
+    """Return the state with errors fitted to the residuals, and the change they will bring.
 
-    Also returns the change that the new errors will bring.
+    The populations of moving stars are fitted first, since the residuals depend on them.
     """
     assert state.solution
     survey, solution = problem.survey, state.solution
@@ -167,12 +166,12 @@ def with_learned_noise(problem: Problem, state: State, residuals: Residuals) -> 
 
 
 def tolerance(problem: Problem) -> float:
-    """The change under which the solution is final."""
+    """Return the change under which the solution is final."""
     return _POLISHED if problem.n_detections < _FEW_DETECTIONS else SETTLED
 
 
 def solve(problem: Problem, state: State) -> tuple[State, float]:
-    """One step of the unknowns, the priors and the errors; and the change that is still to come."""
+    """Take one step of the unknowns, priors and errors; return it and the change still to come."""
     normal = normal_equations(problem, state)
     if not problem.survey.settings.robust:
         step = take_step(problem, state, normal)
@@ -191,7 +190,7 @@ def solve(problem: Problem, state: State) -> tuple[State, float]:
 
 
 def _change_of_tracks(used: NormalEquations, state: State) -> float:
-    """The rms change in the log sigma of the stars' motions, since the equations were set up."""
+    """Return the rms change in the log sigma of the stars' motions since ``used`` was set up."""
     assert state.solution
     if used.mean_motions is None or not isinstance(now := state.solution.residuals, TrackResiduals):
         return 0.0

@@ -41,7 +41,7 @@ _MEAN_ON_SKY, _RELATIVE_MEAN = np.array([4 * MAS, 4 * MAS, _USUAL_PARALLAX]), 1e
 
 @dataclass(frozen=True)
 class TrackPriors:
-    """Triples are a motion east, a motion north and a parallax."""
+    """The priors on the stars' tracks. Triples are a motion east, one north and a parallax."""
 
     populations: Populations
     gauge_weight: Array  # (3,): of the prior that holds their overall mean
@@ -56,7 +56,7 @@ class TrackPriors:
 
 @dataclass(frozen=True)
 class TrackResiduals(Residuals):
-    """``mean`` and ``star_ellipse`` are those of each star's position at its own mean date."""
+    """Residuals from tracks. ``mean`` and ``star_ellipse`` hold at each star's own mean date."""
 
     n_parameters: ClassVar[int] = N_PARAMETERS
 
@@ -75,9 +75,8 @@ class TrackResiduals(Residuals):
     def coupling(self) -> Array:
         star, leverage = self.matches.star, 1 - self.freedom
         in_pairs = total(star, leverage) ** 2 - total(star, leverage**2)
-        return np.minimum(total(star, leverage * self.freedom) / np.maximum(in_pairs, 1e-9), 1)[
-            star
-        ]
+        of_star = total(star, leverage * self.freedom) / np.maximum(in_pairs, 1e-9)
+        return np.minimum(of_star, 1)[star]
 
 
 @dataclass(frozen=True)
@@ -121,7 +120,7 @@ def fit_tracks(
     *,
     is_anchored: bool,
 ) -> TrackResiduals:
-    """Let the stars move.
+    """Return the residuals from a track that is fitted to each star.
 
     Parameters
     ----------
@@ -178,7 +177,7 @@ def _priors(
 def _estimates(
     still: Residuals, design: Array, turn: Array, chosen: Mask, populations: Populations
 ) -> Estimates:
-    """The motion of each chosen star given a usual parallax, and its parallax given a usual motion.
+    """Return each chosen star's motion given a usual parallax, and parallax given a usual motion.
 
     Both at once could not be told from two dates. ``turn`` is (stars, 3, 3), from the shared axes.
     """
@@ -189,9 +188,8 @@ def _estimates(
     normal, rhs, turn = normal[chosen], rhs[chosen], turn[chosen]
     # The position is eliminated. Residuals from the mean position leave no right-hand side for it.
     cross = normal[:, :2, 2:]
-    information = normal[:, 2:, 2:] - cross.transpose(0, 2, 1) @ np.linalg.solve(
-        normal[:, :2, :2], cross
-    )
+    of_position = cross.transpose(0, 2, 1) @ np.linalg.solve(normal[:, :2, :2], cross)
+    information = normal[:, 2:, 2:] - of_position
     information = turn.transpose(0, 2, 1) @ information @ turn
     usual = populations.overall_mean
     score: Array = times(turn.transpose(0, 2, 1), rhs[:, 2:]) - information @ usual
@@ -206,7 +204,7 @@ def _estimates(
 
 
 def _fit(residuals: Residuals, priors: TrackPriors, ellipse: Array) -> dict[str, Any]:
-    """The fields of `TrackResiduals` that depend on the (rows, 3) error ellipses."""
+    """Return the fields of `TrackResiduals` that depend on the (rows, 3) error ellipses."""
     matches, design = residuals.matches, priors.design
     weight = inverted(np.ascontiguousarray(ellipse.T))
     blocks = as_matrices(weight.T)

@@ -51,10 +51,10 @@ class Covariance:
     _parts: list[_Dependence]
     _allowance: Allowance
     _shared_root: Array  # (frames, 3, terms): a square root of what the shared offset adds
-    _component_root: Array  # (frames, 3, 3): the same for the error of each set as a whole
+    _component_root: Array  # (frames, 3, 3): the same for the error of each whole component
 
     def between(self, frames: Index) -> Array:
-        """(3 n, 3 n): the whole matrix for these frames."""
+        """Return the whole (3 n, 3 n) covariance matrix of these frames."""
         by_frame = np.zeros((self._n_unknowns, frames.size, 3))
         for part in self._parts:
             rows = part.unknowns[frames], np.arange(frames.size)[:, None]
@@ -92,7 +92,7 @@ def variance_on_frames(
     """Return the (frames, n) variance of the solution at (frames, n, 2) pixels, over both axes.
 
     ``anchor`` is as for `frame_covariance`. Without a reference, a distortion can bend a whole
-    mosaic and part none of its frames. The variance is then that against the frames nearby.
+    mosaic without separating its frames. The variance is then that against the frames nearby.
     """
     model, n_frames = state.model, len(pixel)
     points = points_on_frames(model, pixel)
@@ -197,9 +197,9 @@ def _propagate(
 def _added_by_anchors(
     own: _Dependence, anchors: _Dependence, factor: Cholesky, n_unknowns: int
 ) -> Array:
-    """(frames, 3, 3): the terms of ``J inv(N) J.T`` that hold the anchors' part of J.
+    """Return the (frames, 3, 3) terms of ``J inv(N) J.T`` that hold the anchors' part of J.
 
-    Sets are independent, so one solve gives the columns of inv(N) for all their anchors at once.
+    Components are independent, so one solve gives the columns of inv(N) for all their anchors.
     """
     columns = np.arange(anchors.slope.shape[2])
     identity = np.zeros((n_unknowns, columns.size))
@@ -252,7 +252,7 @@ def distortion_error(state: State, frames: Index) -> Array:
 
 
 def position_variance(problem: Problem, state: State, rows: Index) -> tuple[Array, Array]:
-    """Return the variance per axis that the solution gives these detections: on the sky, and local.
+    """Return the variance per axis that the solution gives detections, on the sky and locally.
 
     A polynomial's share grows fast beyond the stars that fix it, so matching widens its gates
     there, and works its way outward.

@@ -1,1 +1,1 @@
-"""Deciding what to believe, from the final state alone, whichever search led to it."""
+"""Verification of the matches from the final state alone, whichever search led to it."""

@@ -1,4 +1,4 @@
-"""Weighing the lock of one bond against one rival."""
+"""Comparing the accepted offset of one edge with one competing offset."""
 
 from dataclasses import dataclass
 from enum import IntEnum, auto
@@ -15,28 +15,28 @@ from ..solve.distortion import monomials
 
 MANY_STARS = 12  # more than a comet has pieces or a planet bright moons: so many are the sky
 _MATCH_CHI2 = 14  # keeps all but 1 in 1,000 true pairs
-# One answer beats another with this many times its stars, if the difference is also this many
+# One offset beats another with this many times its stars, if the difference is also this many
 # sigma of a fair toss for each, which chance gives once in 100.
 _LEAD_RATIO, _LEAD_SIGMAS = 2, 2.3
 # Things stay put if their mean step on the detector is under this many pixels, or this share of
 # their own scatter.
 _FIXED_PIXELS, _FIXED_SHARE = 0.2, 0.5
 _WIDEST_FLUTTER = 3  # pixels: a wider scatter is that of stars in a field that has turned
-# Two answers are one if a polynomial, with this many pairs to each term, leaves each of them under
+# Two offsets are one if a polynomial, with this many pairs to each term, leaves each of them under
 # this share of their distance apart.
 _PAIRS_PER_TERM, _WARP_SHARE = 4, 0.25
-_NEARER = 1 / 3  # of the other answer's distance from the input WCS
+_NEARER = 1 / 3  # of the other offset's distance from the input WCS
 
 
 class Decision(IntEnum):
-    CLEAR = auto()  # the lock has no rival, or beats it
+    CLEAR = auto()  # the accepted offset has no competitor, or beats it
     AMBIGUOUS = auto()
     BEATEN = auto()
 
 
 @dataclass(frozen=True)
 class Side:
-    """The sources at one end of a bond."""
+    """The sources at one end of an edge."""
 
     z: Plane
     variance: Array
@@ -68,12 +68,12 @@ class Comparison:
 
 
 def outnumbers(a: Index | int, b: Index | int) -> Mask:
-    """Whether ``a`` stars for one answer settle the matter against ``b`` for another."""
+    """Return whether ``a`` stars for one offset clearly outnumber ``b`` for another."""
     return np.greater_equal(a, _LEAD_RATIO * b) & (a - b > _LEAD_SIGMAS * np.sqrt(a + b))
 
 
 def is_fixed(pixel_steps: Plane) -> bool:
-    """Whether pairs that are this far apart in pixels stay put on the detector."""
+    """Return whether pairs that are this far apart in pixels are fixed on the detector."""
     if not pixel_steps.size:
         return False
     drift, scatter = abs(pixel_steps.mean()), pixel_steps.std()
@@ -83,21 +83,18 @@ def is_fixed(pixel_steps: Plane) -> bool:
 def compare_offsets(
     probes: Side, targets: Side, competing: Offset, by_header: complex
 ) -> Comparison:
-    """Decide between the probes as they lie now and the rival's way of laying them.
+    """Return the comparison of the probes as they lie now with the ``competing`` offset.
 
     Only the pairs that tell the two apart count. ``by_header`` is the shift that the input WCS
     would give the probes.
     """
     answers = Offset(), competing
-    pairs = accepted_pairs, competing_pairs = [
-        _pairs(probes, targets, answer) for answer in answers
-    ]
-    is_reused = np.isin(competing_pairs[0], accepted_pairs[0]) | np.isin(
-        competing_pairs[1], accepted_pairs[1]
-    )
-    is_disjoint = 2 * is_reused.sum() < max(
-        min(accepted_pairs.shape[1], competing_pairs.shape[1]), 1
-    )
+    pairs = [_pairs(probes, targets, answer) for answer in answers]
+    accepted_pairs, competing_pairs = pairs
+    is_reused = np.isin(competing_pairs[0], accepted_pairs[0])
+    is_reused |= np.isin(competing_pairs[1], accepted_pairs[1])
+    n_fewer = min(accepted_pairs.shape[1], competing_pairs.shape[1])
+    is_disjoint = 2 * is_reused.sum() < max(n_fewer, 1)
     if is_disjoint and _is_one_warped_answer(probes, targets, accepted_pairs, competing_pairs):
         return Comparison(Decision.CLEAR, True, accepted_pairs, competing_pairs)
     fixed = [is_fixed(probes.pixel[i] - targets.pixel[j]) for i, j in pairs]
@@ -128,7 +125,7 @@ def compare_offsets(
 
 
 def _pairs(probes: Side, targets: Side, answer: Offset) -> Index:
-    """(2, pairs): the probes and targets that are each other's nearest, and within their errors."""
+    """Return the (2, pairs) probes and targets that are mutually nearest and within errors."""
     moved = answer.forward(probes.z)
     a, b = (np.column_stack([z.real, z.imag]) for z in (moved, targets.z))
     j = quick_tree(b).query(a)[1]
@@ -140,21 +137,18 @@ def _pairs(probes: Side, targets: Side, answer: Offset) -> Index:
 
 def _are_exact(probes: Side, targets: Side, pairs: Index, answer: Offset) -> bool:
     i, j = pairs
-    chi2 = squared(answer.forward(probes.z[i]) - targets.z[j]) / (
-        probes.variance[i] + targets.variance[j]
-    )
+    variance = probes.variance[i] + targets.variance[j]
+    chi2 = squared(answer.forward(probes.z[i]) - targets.z[j]) / variance
     return bool(np.median(chi2) < EXACT_CHI2)
 
 
 def _is_one_warped_answer(probes: Side, targets: Side, accepted: Index, competing: Index) -> bool:
-    """Whether a smooth map takes in both sets of pairs, so that they are parts of one answer.
+    """Return whether one smooth map fits both sets of pairs, so that they do not compete.
 
-    A distortion that the model lacks lets each part of a frame lock at an offset of its own.
+    A distortion that the model lacks lets each part of a frame match at an offset of its own.
     """
-    (i, j), is_competing = (
-        np.column_stack([accepted, competing]),
-        np.repeat([0, 1], [accepted.shape[1], competing.shape[1]]),
-    )
+    i, j = np.column_stack([accepted, competing])
+    is_competing = np.repeat([0, 1], [accepted.shape[1], competing.shape[1]])
     if i.size < _PAIRS_PER_TERM * 3 or not accepted.size or not competing.size:
         return False
     z, offset = probes.z[i] / np.abs(probes.z).max(), targets.z[j] - probes.z[i]
@@ -165,11 +159,11 @@ def _is_one_warped_answer(probes: Side, targets: Side, accepted: Index, competin
 
 
 def _telling(probes: Side, targets: Side, own: Index, others: Index, other: Offset) -> int:
-    """How many of an answer's pairs speak for it, against another that matches the same sources.
+    """Return how many of an offset's pairs favour it over another that matches the same sources.
 
-    A pair does so if the other answer leaves one of its sources unmatched, though it lays that
+    A pair does so if the other offset leaves one of its sources unmatched, though it lays that
     source among those of the other list. So a grid gains nothing by a larger overlap. Nor does a
-    pair count if the other answer gives either of its sources a far brighter partner, as it
+    pair count if the other offset gives either of its sources a far brighter partner, as it
     is then a ghost.
     """
     sides, moved = (probes, targets), (other.forward(probes.z), other.backward(targets.z))

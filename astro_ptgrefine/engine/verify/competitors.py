@@ -1,4 +1,4 @@
-"""Is there another answer for a bond, with comparable evidence?
+"""The search for a competing offset of an edge, with evidence comparable to the accepted one's.
 
 Real skies give two kinds. Other sources may match at another offset: stars beside the pieces of a
 comet, or behind branches. Or the same sources may match again, as in a grid or with ghosts.
@@ -23,27 +23,27 @@ from ..state import State
 from .comparison import MANY_STARS, Decision, Offset, Side, compare_offsets
 from .edges import FEWEST_STARS, EdgesToVerify, is_shared, may_have_others, may_repeat
 
-# An offset within this many sigma of the lock is the lock itself. So is one within a pixel: it may
-# be a cluster that has moved against the field, and either is far better than the input WCS.
+# An offset within this many sigma of the accepted one is the same offset. So is one within a pixel:
+# it may be a cluster that has moved against the field, and either is far better than the input WCS.
 _SAME_SIGMAS, _SAME_PIXELS = 5, 1.0
-_LOOSE_FIT_CHI2 = 4  # a rival must also lie two sigma of its own scatter away
-_DEPTH, _REPEAT_DEPTH = 60, 12  # stars of each list, for a rival of each kind
+_LOOSE_FIT_CHI2 = 4  # a competitor must also lie two sigma of its own scatter away
+_DEPTH, _REPEAT_DEPTH = 60, 12  # stars of each list, for a competitor of each kind
 _REPEAT_TWIST = 1e-5  # radians: a pattern repeats at the twist that it has
 
 
 @dataclass(frozen=True)
 class Competitor:
-    """A bond's lock, weighed against a rival."""
+    """A competing offset of an edge, and how it compares with the accepted one."""
 
     decision: Decision
     distance: float  # between the two
     is_disjoint: bool  # they match different sources
     competing: MatchedPairs
-    losers: Index  # the sources that only the lock matches
+    losers: Index  # the sources that only the accepted offset matches
 
 
 class _Search(NamedTuple):
-    """Where to look for one kind of rival."""
+    """Where to look for one kind of competitor."""
 
     edges: Mask
     rows: tuple[Mask | bool, Mask | bool]  # which of the probes, and of the targets
@@ -55,12 +55,10 @@ class _Search(NamedTuple):
 def find_competitors(
     problem: Problem, state: State, checked: EdgesToVerify, *, among: Mask | bool = True
 ) -> dict[int, Competitor]:
-    """The bonds ``among`` some, by row, that have a rival which the lock does not clearly beat."""
+    """Return the competitors that are not clearly beaten, by row, for the edges ``among``."""
     probes, targets = is_shared(checked.lists)
-    others, repeats = (
-        among & may_have_others(problem, checked),
-        among & may_repeat(problem, checked),
-    )
+    others = among & may_have_others(problem, checked)
+    repeats = among & may_repeat(problem, checked)
     searches = [
         _Search(others, (~probes, ~targets), (_DEPTH, _DEPTH), any_twist=True),
         _Search(repeats, (probes, True), (_REPEAT_DEPTH, np.inf), any_twist=False),
@@ -71,7 +69,7 @@ def find_competitors(
         for search in searches
         for pair in _competitors(problem, state, checked, search).items()
     ]
-    found.sort(key=lambda pair: pair[1].decision)  # so that the worst for each bond is kept
+    found.sort(key=lambda pair: pair[1].decision)  # so that the worst for each edge is kept
     return {
         edge: competitor for edge, competitor in found if competitor.decision is not Decision.CLEAR
     }
@@ -80,7 +78,7 @@ def find_competitors(
 def search_reference(
     problem: Problem, state: State, checked: EdgesToVerify, depth: int
 ) -> dict[int, Competitor]:
-    """For bonds to the reference that share next to nothing: any lock that there is elsewhere."""
+    """Return any offset that matches elsewhere, for reference edges that share almost nothing."""
     every = np.ones(len(checked.edges), bool)
     search = _Search(every, (True, True), (depth, depth), any_twist=True, same_pixels=0)
     return _competitors(problem, state, checked, search)
@@ -89,21 +87,20 @@ def search_reference(
 def _competitors(
     problem: Problem, state: State, checked: EdgesToVerify, search: _Search
 ) -> dict[int, Competitor]:
-    """For the bonds where the best answer other than the lock beats chance."""
+    """Return, by edge, the best offset other than the accepted one, where that beats chance."""
     edge = np.flatnonzero(search.edges)
     if not edge.size:
         return {}
     probes, targets = _star_lists(problem, state, checked, search)
-    least2 = (
-        search.same_pixels * problem.survey.frames.pixel_scale[checked.edges.first[edge]]
-    ) ** 2
+    pixel_scale = problem.survey.frames.pixel_scale[checked.edges.first[edge]]
+    least2 = (search.same_pixels * pixel_scale) ** 2
     is_elsewhere = _pair_filter(problem, checked, edge, probes, targets, least2)
     # The range is centred on the input WCS.
     by_header, scope = checked.by_header[edge], _scope(problem, checked, search, probes, targets)
     centred = replace(targets, z=targets.z - by_header[targets.trial])
     offsets = best_offsets(probes, centred, scope, is_elsewhere)
 
-    # A loose fit can gather the pairs on all sides of the lock, and be the lock again.
+    # A loose fit can gather the pairs on all sides of the accepted offset, and so return it.
     trial, shift = probes.trial[offsets.probe], offsets.shift + by_header
     step = shift[trial] + offsets.turn[trial] * probes.z[offsets.probe]
     is_apart = medians(trial, squared(step), edge.size) > least2 + _LOOSE_FIT_CHI2 * offsets.scatter
@@ -118,7 +115,7 @@ def _competitors(
 def _star_lists(
     problem: Problem, state: State, checked: EdgesToVerify, search: _Search
 ) -> tuple[StarList, StarList]:
-    """The probes and targets of a hunt, with one trial for each of its bonds."""
+    """Return the probes and targets of a search, with one trial for each of its edges."""
     n_trials, trial_of_edge = search.edges.sum(), np.cumsum(search.edges) - 1
     rank = np.append(problem.brightness[0], problem.reference_brightness[0])
 
@@ -140,11 +137,8 @@ def _star_lists(
 def _scope(
     problem: Problem, checked: EdgesToVerify, search: _Search, probes: StarList, targets: StarList
 ) -> Scope:
-    edges, boxes, area = (
-        checked.edges.take(search.edges),
-        checked.boxes.take(search.edges),
-        problem.survey.frames.area,
-    )
+    edges, boxes = checked.edges.take(search.edges), checked.boxes.take(search.edges)
+    area = problem.survey.frames.area
     n_trials, twist = len(edges), problem.twist_range[edges.groups(problem)[0]]
     # Reference stars are those in the circle round the frame.
     their_area = np.where(
@@ -168,9 +162,10 @@ def _pair_filter(
     targets: StarList,
     least2: Array,
 ) -> Filter:
-    """Lets pass the pairs that are neither the lock nor its ghosts, which could hide a true rival.
+    """Return a filter that drops the pairs at the accepted offset, and their ghosts.
 
-    ``bond`` and ``least2``, a squared distance from the lock, are (trials,).
+    Those could hide a true competitor. ``edge`` and ``least2``, a squared distance from the
+    accepted offset, are (trials,).
     """
     flux = np.append(problem.survey.detections.flux, problem.survey.reference.flux)
     of_probes_partner = _partner_flux(checked, flux, 0, edge[probes.trial], probes.source)
@@ -189,7 +184,7 @@ def _pair_filter(
 def _partner_flux(
     checked: EdgesToVerify, flux: Array, side: int, edge: Index, source: Index
 ) -> Array:
-    """For sources among the probes (side 0) or targets (1), the flux of their partners, or NaN."""
+    """Return the flux of each source's partner, or NaN. ``side`` is 0 for probes, 1 for targets."""
     lists, shared = (checked.lists.probes, checked.lists.targets), checked.lists.shared
     own = lists[side].take(shared[side])
     place = places(own.trial * flux.size + own.source, edge * flux.size + source)
@@ -197,17 +192,19 @@ def _partner_flux(
 
 
 def _takes_part(state: State, checked: EdgesToVerify, side: StarList) -> Mask:
-    """Sources that a lock has exposed as fixed may be the stars after all, if it has only a few."""
-    is_hot_pixel = np.append(state.is_hot_pixel, False)[
-        np.minimum(side.source, state.is_hot_pixel.size)
-    ]
+    """Return the rows of ``side`` to use: confirmed hot pixels count only on edges of few stars.
+
+    If the accepted offset has only a few stars, the supposed hot pixels may be the true stars.
+    """
+    row = np.minimum(side.source, state.is_hot_pixel.size)
+    is_hot_pixel = np.append(state.is_hot_pixel, False)[row]
     return ~is_hot_pixel | (checked.n_shared < MANY_STARS)[side.trial]
 
 
 def _compare_one(
     problem: Problem, state: State, checked: EdgesToVerify, edge: int, competing: Offset
 ) -> Competitor | None:
-    """The contest on the whole lists of one bond. None if the rival then falls apart."""
+    """Return the comparison on the whole lists of one edge; None if too few pairs compete."""
     seen, reference, sides, sources = problem.survey.detections, problem.survey.reference, [], []
     for whole in (checked.lists.probes, checked.lists.targets):
         side = whole.take(np.arange(*np.searchsorted(whole.trial, [edge, edge + 1])))
@@ -222,9 +219,8 @@ def _compare_one(
     (i, j), accepted = comparison.competing_pairs, comparison.accepted_pairs
     if i.size < FEWEST_STARS - 1:
         return None
-    scatter = np.full(
-        i.size, competing.scatter + abs(competing.turn.real * checked.boxes.radius[edge]) ** 2
-    )
+    of_scale = abs(competing.turn.real * checked.boxes.radius[edge]) ** 2
+    scatter = np.full(i.size, competing.scatter + of_scale)
     pairs = MatchedPairs(sources[0][i], sources[1][j], scatter)
     in_accepted = np.append(sources[0][accepted[0]], sources[1][accepted[1]])
     distance = np.median(np.abs(sides[1].z[j] - sides[0].z[i]))

@@ -1,6 +1,7 @@
-"""Bonds: the pairs of frames, or of a frame and the reference, that hold a solution together.
+"""Edges: the pairs of frames, or of a frame and the reference, that hold a solution together.
 
-Bonds that are to be heard, and quick tests for those that can have no rival.
+This module lists the edges to verify, with their sources, and has cheap tests that rule out a
+competing offset.
 """
 
 from dataclasses import dataclass, replace
@@ -20,6 +21,13 @@ from ..search.voting import StarList
 from ..state import State
 from .comparison import MANY_STARS, is_fixed, outnumbers
 
+FEWEST_STARS = 3  # that can make a competitor
+# A list may repeat itself if, of this many of its brightest shared sources, `FEWEST_STARS` have a
+# neighbour at one offset, in bins of this many pixels.
+_SAMPLE, _REPEAT_PIXELS = 5, 1.5
+_STEPS_AT_ONCE = 30_000  # so that they are sorted in the cache
+_WEAK_RATIO = 3  # of unmatched sources to matched ones, or the other way for what stays put
+
 
 @dataclass(frozen=True)
 class Edges(Rows):
@@ -29,18 +37,18 @@ class Edges(Rows):
 
     @property
     def key(self) -> Index:
-        """One number for each pair."""
+        """Return one number for each pair."""
         return (self.first << 32) | self.second
 
     def groups(self, problem: Problem) -> tuple[Index, Index]:
-        """The groups at both ends. The reference is one past the last."""
+        """Return the groups at both ends. The reference is one past the last."""
         group = np.append(problem.survey.options.group, problem.survey.n_groups)
         return group[self.first], group[self.second]
 
 
 @dataclass(frozen=True)
 class EdgeLists:
-    """The sources at both ends of some bonds, in the plane of each first frame as it lies now."""
+    """The sources at both ends of some edges, in the plane of each first frame as it lies now."""
 
     probes: StarList  # all those of the first frame, in no order
     targets: StarList  # all those of the second, or the reference stars round the first
@@ -48,29 +56,26 @@ class EdgeLists:
 
 
 def list_edges(problem: Problem, matches: Matches, merit: Array) -> Edges:
-    """Enough bonds to connect all that the matches connect.
+    """Return enough edges to connect all that the matches connect.
 
-    The frames that see a star are not all bonded to each other, but each to the reference and to
-    the one among them of highest (frames,) ``merit``.
+    The frames that see a star are not all joined to each other. Each is joined to the reference,
+    and to the one among them of highest (frames,) ``merit``.
     """
     frame, n_frames = problem.source_frame[matches.source], len(problem.survey.frames)
     is_listed = (frame[matches.last] == n_frames)[matches.star]
-    best_frame = frame[
-        where_highest(matches.star, np.append(merit, -np.inf)[frame], matches.n_stars)
-    ]
-    best_frame, is_seen = best_frame[matches.star], frame < n_frames
+    best_row = where_highest(matches.star, np.append(merit, -np.inf)[frame], matches.n_stars)
+    best_frame, is_seen = frame[best_row][matches.star], frame < n_frames
     is_other, listed = is_seen & (frame != best_frame), frame[is_seen & is_listed]
     a = np.append(frame[is_other], listed)
     b = np.append(best_frame[is_other], np.full(listed.size, n_frames))
-    key, strength = np.unique(
-        np.minimum(a, b) * (n_frames + 1) + np.maximum(a, b), return_counts=True
-    )
+    pair_key = np.minimum(a, b) * (n_frames + 1) + np.maximum(a, b)
+    key, strength = np.unique(pair_key, return_counts=True)
     first, second = np.divmod(key, n_frames + 1)
     return Edges(first, second, strength)
 
 
 def strongest_tree(a: Index, b: Index, strength: Index) -> Index:
-    """The rows of the edges (a, b) that connect the same nodes with the greatest total strength."""
+    """Return the rows of the edges (a, b) that form the spanning forest of greatest strength."""
     rows = np.flatnonzero(a != b)
     if not rows.size:
         return rows
@@ -85,15 +90,14 @@ def strongest_tree(a: Index, b: Index, strength: Index) -> Index:
 
 
 def frame_boxes(problem: Problem, state: State) -> Boxes:
-    """The footprint of each frame, where it lies now."""
+    """Return the footprint of each frame, where it lies now."""
     frames, group = problem.survey.frames, problem.survey.options.group
-    return Boxes.around(frames, np.arange(len(frames))).rotated(
-        state.model.pointing.rotation[group]
-    )
+    rotation = state.model.pointing.rotation[group]
+    return Boxes.around(frames, np.arange(len(frames))).rotated(rotation)
 
 
 def lists_of(problem: Problem, state: State, boxes: Boxes, edges: Edges) -> EdgeLists:
-    """``boxes`` are those of all frames."""
+    """Return the sources at both ends of the edges. ``boxes`` are those of all frames."""
     survey, motions, own = problem.survey, problem.motions, boxes.take(edges.first)
     variance, n_frames = state.matching_variance(problem), len(survey.frames)
     first_row, counts = np.append(survey.first_detection, 0), np.append(survey.counts, 0)
@@ -129,23 +133,15 @@ def lists_of(problem: Problem, state: State, boxes: Boxes, edges: Edges) -> Edge
 
 
 def is_shared(lists: EdgeLists) -> tuple[Mask, Mask]:
-    """Which of the probes, and which of the targets, are in a star that the bond shares."""
+    """Return which probes, and which targets, belong to a star that both ends share."""
     masks = np.zeros(len(lists.probes), bool), np.zeros(len(lists.targets), bool)
     masks[0][lists.shared[0]] = masks[1][lists.shared[1]] = True
     return masks
 
 
-FEWEST_STARS = 3  # that can make a rival
-# A list may repeat itself if, of this many of its brightest shared sources, `FEWEST_STARS` have a
-# neighbour at one offset, in bins of this many pixels.
-_SAMPLE, _REPEAT_PIXELS = 5, 1.5
-_STEPS_AT_ONCE = 30_000  # so that they are sorted in the cache
-_WEAK_RATIO = 3  # of unmatched sources to matched ones, or the other way for what stays put
-
-
 @dataclass(frozen=True)
 class EdgesToVerify:
-    """Some bonds, with all that is needed to hear them. Arrays are (bonds,)."""
+    """Some edges, with all that is needed to verify them. Arrays are (edges,)."""
 
     edges: Edges
     boxes: Boxes  # of their first frames
@@ -157,7 +153,7 @@ class EdgesToVerify:
 
 
 def edges_to_verify(problem: Problem, state: State, boxes: Boxes, edges: Edges) -> EdgesToVerify:
-    """``boxes`` are those of all frames."""
+    """Return the edges with their sources and search ranges. ``boxes`` are those of all frames."""
     survey, n_edges = problem.survey, len(edges)
     lists, own = lists_of(problem, state, boxes, edges), boxes.take(edges.first)
     probes, targets, shared = lists.probes, lists.targets, is_shared(lists)
@@ -166,9 +162,8 @@ def edges_to_verify(problem: Problem, state: State, boxes: Boxes, edges: Edges) 
 
     rows = np.flatnonzero(~shared[0])
     frame = second[probes.trial[rows]]
-    rows = rows[
-        boxes.holds(frame, boxes.project(frame, state.vectors.take(probes.source[rows], 0)))
-    ]
+    z = boxes.project(frame, state.vectors.take(probes.source[rows], 0))
+    rows = rows[boxes.holds(frame, z)]
     n_probes = np.bincount(probes.trial[rows], minlength=n_edges)
     on_first = ~shared[1] & own.holds(targets.trial, targets.z)
     n_targets = np.bincount(targets.trial[on_first], minlength=n_edges)
@@ -186,7 +181,7 @@ def edges_to_verify(problem: Problem, state: State, boxes: Boxes, edges: Edges) 
 
 
 def stays_put(problem: Problem, checked: EdgesToVerify, among: Mask) -> Mask:
-    """(bonds,): those of ``among`` whose shared stars are on the same pixels of two frames."""
+    """Return the (edges,) of ``among`` whose shared stars are on the same pixels of both frames."""
     probes, targets, (i, j) = checked.lists.probes, checked.lists.targets, checked.lists.shared
     pixel, fixed = as_plane(problem.survey.detections.pixel), np.zeros(len(checked.edges), bool)
     steps = pixel[probes.source[i]] - pixel.take(targets.source[j], mode="clip")
@@ -197,29 +192,26 @@ def stays_put(problem: Problem, checked: EdgesToVerify, among: Mask) -> Mask:
 
 
 def are_weak(problem: Problem, checked: EdgesToVerify) -> Mask:
-    """(bonds,): those that leave so much unmatched that one frame may be turned or mirrored.
+    """Return the (edges,) that leave so much unmatched that a frame may be turned or mirrored.
 
     A list that is turned by half a circle matches its own original two stars at a time, and so
     beats chance by a few. Hot pixels match whatever the sky does.
     """
     shared, unshared = checked.n_shared, checked.n_unshared
     is_few = (shared < MANY_STARS) & (unshared > _WEAK_RATIO * shared)
-    return is_few | stays_put(
-        problem, checked, (unshared >= MANY_STARS) & (_WEAK_RATIO * unshared > shared)
-    )
+    has_many_left = (unshared >= MANY_STARS) & (_WEAK_RATIO * unshared > shared)
+    return is_few | stays_put(problem, checked, has_many_left)
 
 
 def may_have_others(problem: Problem, checked: EdgesToVerify) -> Mask:
-    """(bonds,): those with enough unmatched sources to rival the lock."""
-    enough, beats_all = (
-        checked.n_unshared >= FEWEST_STARS,
-        outnumbers(checked.n_shared, checked.n_unshared),
-    )
+    """Return the (edges,) with enough unmatched sources to support a competing offset."""
+    enough = checked.n_unshared >= FEWEST_STARS
+    beats_all = outnumbers(checked.n_shared, checked.n_unshared)
     return enough & (~beats_all | stays_put(problem, checked, enough & beats_all))
 
 
 def may_repeat(problem: Problem, checked: EdgesToVerify) -> Mask:
-    """(bonds,): those whose shared stars have companions at one offset, in either frame."""
+    """Return the (edges,) whose shared stars have companions at one offset, in either frame."""
     (i, j), lists = checked.lists.shared, checked.lists
     in_frames = j[lists.targets.source[j] < problem.n_detections]
     found = [_repeats(problem, lists.probes, i), _repeats(problem, lists.targets, in_frames)]
@@ -227,7 +219,7 @@ def may_repeat(problem: Problem, checked: EdgesToVerify) -> Mask:
 
 
 def _repeats(problem: Problem, stars: StarList, shared: Index) -> Index:
-    """The bonds in which the brightest of these rows have neighbours on the detector alike."""
+    """Return the edges whose brightest ``shared`` rows have neighbours at one pixel offset."""
     survey, pixel = problem.survey, as_plane(problem.survey.detections.pixel)
     shared = shared[np.lexsort((problem.brightness[0][stars.source[shared]], stars.trial[shared]))]
     sample = shared[place_in_run(stars.trial[shared]) < _SAMPLE]
@@ -238,11 +230,10 @@ def _repeats(problem: Problem, stars: StarList, shared: Index) -> Index:
         rows = slice(*np.searchsorted(edge, [edges.start, edges.stop]))
         which, other = ranges(survey.first_detection[frame[rows]], survey.counts[frame[rows]])
         x, y = np.rint((pixel[other] - pixel[source[rows]][which]).view(float)).reshape(-1, 2).T
-        # One exact number for the bond and the bin, in which each axis has 16 bits.
+        # One exact number for the edge and the bin, in which each axis has 16 bits.
         offset = x * 2**16 + y
         key = np.sort(((edge[rows] - edges.start)[which] * 2.0**32 + offset)[offset != 0])
         again = key[FEWEST_STARS - 1 :]
-        found.append(
-            edges.start + np.rint(again[again == key[: again.size]] / 2**32).astype(np.intp)
-        )
+        repeated = again[again == key[: again.size]]
+        found.append(edges.start + np.rint(repeated / 2**32).astype(np.intp))
     return np.concatenate(found)

@@ -1,4 +1,4 @@
-"""Do the reference stars that lie on a frame match it?"""
+"""Tests of whether a frame matches the reference stars that lie on it."""
 
 import numpy as np
 from scipy.special import bdtr, bdtrc
@@ -13,20 +13,20 @@ from ..search.footprints import Boxes
 from ..state import TIED, State
 
 ENOUGH_STARS = 6  # on some frames, for a failure to match any of them to mean something
-# A frame finds too few if, at this part of the share that its fellows find, chance would give so
-# few this seldom. With fellows that find nearly all, that is none of five.
+# A frame finds too few if, at this fraction of the share that the other frames find, chance would
+# give so few this seldom. If the others find nearly all, that is none of five.
 _LEAST_OF_SHARE, _TOO_FEW_CHANCE = 0.6, 0.02
 _BY_CHANCE = 1e-4  # that unrelated sources give as many matches as show a frame to be right
 
 
 def finds_too_few(found: Array | Index, possible: Array | Index, share: Array | float) -> Mask:
-    """Whether ``found`` of ``possible`` is far under the ``share`` that its fellows find."""
+    """Return whether ``found`` of ``possible`` is far under the ``share`` that others find."""
     found, possible = np.minimum(found, possible).astype(int), possible.astype(int)
     return bdtr(found, possible, _LEAST_OF_SHARE * np.minimum(share, 1)) < _TOO_FEW_CHANCE
 
 
 def missing_the_reference(problem: Problem, state: State, boxes: Boxes) -> Mask:
-    """(groups,): those that are tied, but whose reference stars match no better than by chance.
+    """Return the (groups,) that are tied, but match the reference no better than by chance.
 
     Reference stars can be too faint or too bright for all frames alike, so each group is judged by
     the share that the others find. ``boxes`` are the footprints of the frames.
@@ -36,9 +36,8 @@ def missing_the_reference(problem: Problem, state: State, boxes: Boxes) -> Mask:
     if not is_tied.any():
         return is_tied
     is_listed = (matches.source[matches.last] >= problem.n_detections)[matches.star]
-    found = np.bincount(problem.source_group[matches.source[is_listed]], minlength=n_groups + 1)[
-        :-1
-    ]
+    listed_group = problem.source_group[matches.source[is_listed]]
+    found = np.bincount(listed_group, minlength=n_groups + 1)[:-1]
     n_sources = survey.group_total(survey.counts)
     near = problem.reference_tree.query_ball_point(
         boxes.centre, np.sqrt(boxes.area / np.pi), return_length=True
@@ -79,9 +78,8 @@ def _count_closely(
     distance, nearest = tree.query(set_apart(vector, frame))
     variance = state.matching_variance(problem)
     variance = variance[rows[nearest]] + variance[problem.n_detections + entry]
-    gate2 = WIDEST_GATE * (
-        variance + state.model.pointing.variance_at(state.solution.covariance, group, vector)
-    )
+    of_pointing = state.model.pointing.variance_at(state.solution.covariance, group, vector)
+    gate2 = WIDEST_GATE * (variance + of_pointing)
     chance = -np.expm1(-np.pi * gate2 * problem.detection_density[frame])
     n_on, found, chance = (
         total(group, v, survey.n_groups) for v in (on[on], distance**2 < gate2, chance)
@@ -90,7 +88,7 @@ def _count_closely(
 
 
 def references_on_components(problem: Problem, state: State, among: Mask) -> Index:
-    """(groups,): about how many reference stars lie on the set of each of ``among``."""
+    """Return the (groups,) rough count of reference stars on the component of each of ``among``."""
     survey = problem.survey
     frames = np.flatnonzero(among[survey.options.group])
     tree = quick_tree(state.model.frame_centres[frames])

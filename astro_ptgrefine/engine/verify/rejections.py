@@ -14,15 +14,18 @@ from .comparison import Decision
 from .edges import strongest_tree
 from .verification import Rejection, Verification
 
-# After this many attempts a group that is still in doubt is refused, and after this many its whole
-# set, so that the attempts soon end.
+# After the first number of attempts a group that is still unverified is refused, and after the
+# second its whole component, so that the attempts soon end.
 _MOST_RETRIALS, _MOST_ATTEMPTS = 3, 7
 
 
 def without_rejected(
     problem: Problem, state: State, found: Verification, hypothesis: Hypothesis
 ) -> Hypothesis:
-    """Keep the verified matches. For the rest take the competitor, or search again, or refuse."""
+    """Return the next hypothesis, which keeps the verified matches.
+
+    An unverified group takes its competitor, is searched for again, or is refused.
+    """
     before = hypothesis.exclusions
     part, unverified, n_detections = found.part, found.unverified, problem.n_detections
     if before.n_revisions >= _MOST_ATTEMPTS:
@@ -43,6 +46,7 @@ def without_rejected(
         if competitor.decision is Decision.BEATEN:
             excluded[competitor.losers[competitor.losers < n_detections]] = True
 
+    verified_pairs = _verified_pairs(problem, state, part, refused)
     competing_pairs = [rejection.competitor.competing for rejection in taken]
     reason = np.select(
         [misses, has_competitor], [StatusCode.MISSES_REFERENCE, StatusCode.AMBIGUOUS], before.reason
@@ -54,18 +58,16 @@ def without_rejected(
     return replace(
         hypothesis,
         exclusions=Exclusions(excluded, reason, distance, before.n_revisions + 1),
-        pairs=MatchedPairs.joined(
-            [_verified_pairs(problem, state, part, refused), *competing_pairs]
-        ),
+        pairs=MatchedPairs.joined([verified_pairs, *competing_pairs]),
         start=start,
     )
 
 
 def _competitors_to_take(found: Verification, attempt: int) -> tuple[list[Rejection], Mask]:
-    """At most one objection across each gap, and the (groups,) that these give another chance.
+    """Return at most one rejection across each gap, and the (groups,) that these let try again.
 
-    A rival is taken if it has beaten the lock. One of other sources is also tried once where the
-    two are even, since other frames may then decide for it.
+    A competitor is taken if it has beaten the accepted offset. One that matches other sources is
+    also tried once where the two are even, since other frames may then decide for it.
     """
     worth_trying = [
         rejection
@@ -73,20 +75,19 @@ def _competitors_to_take(found: Verification, attempt: int) -> tuple[list[Reject
         if (rejection.competitor.decision is Decision.BEATEN and attempt < _MOST_RETRIALS)
         or (rejection.competitor.is_disjoint and attempt == 0)
     ]
-    a, b = found.part[np.array([o[:2] for o in worth_trying], np.intp).reshape(-1, 2).T]
-    decision = np.array([o.competitor.decision for o in worth_trying], np.intp)
-    return [worth_trying[k] for k in strongest_tree(a, b, decision)], np.isin(
-        found.part[:-1], [a, b]
-    )
+    ends = np.array([rejection[:2] for rejection in worth_trying], np.intp).reshape(-1, 2)
+    a, b = found.part[ends.T]
+    decision = np.array([rejection.competitor.decision for rejection in worth_trying], np.intp)
+    taken = [worth_trying[k] for k in strongest_tree(a, b, decision)]
+    return taken, np.isin(found.part[:-1], [a, b])
 
 
 def _verified_pairs(problem: Problem, state: State, part: Index, refused: Mask) -> MatchedPairs:
-    """The matches within each part, as links from each measurement of a star to the next."""
+    """Return the matches within each ``part``, as pairs of successive sources of each star."""
     star, source = state.matches.star, state.matches.source
     order = np.lexsort((part[problem.source_group[source]], star))
     star, source, group = star[order], source[order], problem.source_group[source[order]]
-    keep = (
-        (star[1:] == star[:-1]) & (part[group[1:]] == part[group[:-1]]) & (group[1:] != group[:-1])
-    )
+    keep = (star[1:] == star[:-1]) & (group[1:] != group[:-1])
+    keep &= part[group[1:]] == part[group[:-1]]
     keep &= ~np.append(refused, False)[group[:-1]]
     return MatchedPairs(source[:-1][keep], source[1:][keep], np.zeros(keep.sum()))

@@ -1,8 +1,7 @@
-"""The verdict on each frame, once no more attempts will be made.
+"""The status code of each group once no more attempts will be made, and why a frame failed.
 
-Do the frames that overlap share stars? Two sets that should and do not cannot both be right.
-
-Measuring why a frame did not lock, so that its status can name the remedy that fits.
+Two components that overlap and share no stars cannot both be right, so the lesser is marked as
+conflicting. A frame that did not match gets a `Diagnosis`, so that its status can name a remedy.
 """
 
 from dataclasses import replace
@@ -23,9 +22,23 @@ from ..state import TIED, State
 from .edges import frame_boxes
 from .reference import ENOUGH_STARS, references_on_components
 
+# Of the smaller frame's half-width. The input WCS may be wrong about an overlap as thin as this.
+_DOUBTFUL_EDGE = 0.2
+_NEIGHBOURS = 4
+# Stars that each of two frames has on the other. If four in five are usually found again, to miss
+# them all has a chance under 1 in 500.
+_ENOUGH_SHARED = 4
+_UNEXPLAINED = [
+    StatusCode.NO_OVERLAP,
+    StatusCode.NO_MATCH,
+    StatusCode.MISSES_REFERENCE,
+    StatusCode.CONFLICTS,
+]
+_NARROWER = (1 / 4, 1 / 16, 1 / 64)  # shares of the search radius that are tried
+
 
 def status_codes(problem: Problem, state: State, exclusions: Exclusions) -> Index:
-    """(groups,): a `Verdict` for each. Anchors are not yet marked."""
+    """Return the (groups,) status codes. Anchors are not yet marked."""
     survey, is_connected = problem.survey, state.is_connected
     status_code = np.where(state.component == TIED, StatusCode.TIED, StatusCode.RELATIVE)
     if survey.matches is not None:
@@ -42,40 +55,31 @@ def status_codes(problem: Problem, state: State, exclusions: Exclusions) -> Inde
 
 
 def _why_unmatched(problem: Problem) -> Index:
-    """(groups,): the verdict that each would get for having no lock."""
+    """Return the (groups,) status code that each group would get for having no match."""
     survey, group = problem.survey, problem.survey.options.group
-    island, has_sources = label_mosaics(survey.frames), survey.counts > 0
-    n_frames = np.bincount(island[has_sources], minlength=island.size)[island]
-    islands_of_groups = np.unique(np.array([island, group])[:, has_sources], axis=1)[0]
-    n_groups = np.bincount(islands_of_groups, minlength=island.size)[island]
+    mosaic, has_sources = label_mosaics(survey.frames), survey.counts > 0
+    n_frames = np.bincount(mosaic[has_sources], minlength=mosaic.size)[mosaic]
+    mosaics_of_groups = np.unique(np.array([mosaic, group])[:, has_sources], axis=1)[0]
+    n_groups = np.bincount(mosaics_of_groups, minlength=mosaic.size)[mosaic]
 
     def in_group(holds: Mask) -> Mask:
         return survey.group_total(holds) > 0
 
     may_match_frames = not survey.settings.reference_only
+    has_counterparts = (problem.references_near > 0) | (n_groups > 1) & may_match_frames
     reasons = {
         StatusCode.NO_SOURCES: ~in_group(has_sources),
-        StatusCode.NO_MATCH: in_group(
-            (problem.references_near > 0) | (n_groups > 1) & may_match_frames
-        ),
+        StatusCode.NO_MATCH: in_group(has_counterparts),
         StatusCode.ONE_GROUP: in_group(n_frames > 1) & (not survey.settings.absolute),
     }
     return np.select(list(reasons.values()), list(reasons), StatusCode.NO_OVERLAP)
 
 
-# Of the smaller frame's half-width. The input WCS may be wrong about an overlap as thin as this.
-_DOUBTFUL_EDGE = 0.2
-_NEIGHBOURS = 4
-# Stars that each of two frames has on the other. If four in five are usually found again, to miss
-# them all has a chance under 1 in 500.
-_ENOUGH_SHARED = 4
-
-
 def conflicting(problem: Problem, state: State, among: Mask) -> Mask:
-    """(groups,): those of ``among`` whose set lies on a better set, and shares no stars with it.
+    """Return the (groups,) of ``among`` whose component overlaps a better one but shares no stars.
 
-    The best is the one with the reference or the anchor, then the one with most frames, then with
-    most matches.
+    The best is the one with the reference or the anchor, then the one with most frames, then the
+    one with most matches.
     """
     options = problem.survey.options
     frame_component, takes_part = state.component[options.group], among[options.group]
@@ -94,9 +98,8 @@ def conflicting(problem: Problem, state: State, among: Mask) -> Mask:
     is_held = np.isin(np.arange(n_components), [TIED, *frame_component[options.is_anchor]])
     group = problem.source_group[state.matches.source]
     n_matches = np.bincount(np.append(state.component, TIED)[group], minlength=n_components)
-    order = np.lexsort((n_matches, np.bincount(frame_component, minlength=n_components), is_held))[
-        ::-1
-    ]
+    n_frames = np.bincount(frame_component, minlength=n_components)
+    order = np.lexsort((n_matches, n_frames, is_held))[::-1]
     stands, loses = np.zeros((2, n_components), bool)
     for one in order[np.isin(order, [a, b])]:
         loses[one] = stands[b[a == one]].any() or stands[a[b == one]].any()
@@ -105,33 +108,26 @@ def conflicting(problem: Problem, state: State, among: Mask) -> Mask:
 
 
 def _stars_on(problem: Problem, state: State, boxes: Boxes, own: Index, other: Index) -> Array:
-    """For pairs of frames, about how many stars of the first lie well within the second."""
+    """Return for pairs of frames about how many stars of the first lie well within the second."""
     survey = problem.survey
     is_matched = state.is_matched
-    edge = _DOUBTFUL_EDGE * np.minimum(boxes.half[own], boxes.half[other]).min(axis=1)
-    inner = boxes.take(other).grown(-edge)
+    border = _DOUBTFUL_EDGE * np.minimum(boxes.half[own], boxes.half[other]).min(axis=1)
+    inner = boxes.take(other).grown(-border)
     pair, source = ranges(survey.first_detection[own], survey.counts[own])
-    is_on = ~state.is_hot_pixel[source] & inner.holds(
-        pair, inner.project(pair, state.vectors[source])
-    )
+    z = inner.project(pair, state.vectors[source])
+    is_on = ~state.is_hot_pixel[source] & inner.holds(pair, z)
     # A source that nothing confirms may be a cosmic ray. It counts by the share that are confirmed.
     share = total(pair, is_matched[source], own.size) / np.maximum(survey.counts[own], 1)
     return total(pair, is_on * np.where(is_matched[source], 1, share[pair]), own.size)
 
 
-_UNEXPLAINED = [
-    StatusCode.NO_OVERLAP,
-    StatusCode.NO_MATCH,
-    StatusCode.MISSES_REFERENCE,
-    StatusCode.CONFLICTS,
-]
-_NARROWER = (1 / 4, 1 / 16, 1 / 64)  # shares of the search radius that are tried
-
-
 def diagnose(
     problem: Problem, state: State, exclusions: Exclusions, status_code: Index
 ) -> dict[int, Diagnosis]:
-    """For each frame that its (groups,) verdict leaves alone, by its index in the user's list."""
+    """Return a diagnosis of each frame that is not refined, by its index in the user's list.
+
+    ``status_code`` is (groups,).
+    """
     survey, group = problem.survey, problem.survey.options.group
     left = np.flatnonzero(~is_refined(status_code)[group])
     if not left.size or survey.matches is not None:
@@ -158,12 +154,15 @@ def diagnose(
 
 
 def _partners(problem: Problem, state: State, boxes: Boxes, asking: Mask, refined: Mask) -> Index:
-    """(frames,): the frame of another set that each overlaps most, refined if possible; or -1."""
+    """Return the (frames,) frame of another component that each overlaps most, or -1.
+
+    A refined frame is preferred.
+    """
     survey, partner = problem.survey, np.full(asking.size, -1)
     if survey.settings.reference_only:
         return partner
     frame_component, has_sources = state.component[survey.options.group], survey.counts > 0
-    # Each frame asks as a set of its own, so that every one of them gets an answer.
+    # Each frame asks as a component of its own, so that every one of them gets an answer.
     for offered, label in [
         (has_sources & refined, np.where(refined, 0, 1 + np.arange(asking.size))),
         (has_sources, frame_component),
@@ -175,15 +174,13 @@ def _partners(problem: Problem, state: State, boxes: Boxes, asking: Mask, refine
 
 
 def _safe_radii(problem: Problem, state: State, exclusions: Exclusions, asking: Mask) -> Array:
-    """(groups,): the widest of some smaller search radii with which each would lock, or NaN."""
+    """Return the (groups,) widest of some smaller search radii at which each matches, or NaN."""
     radius = np.full(asking.size, np.nan)
     if not asking.any():
         return radius
     usable = ~exclusions.detections & ~state.is_hot_pixel
-    sky, groups = (
-        sky_for_stated_range(problem, state, usable),
-        groups_of(problem, state, usable),
-    )
+    sky = sky_for_stated_range(problem, state, usable)
+    groups = groups_of(problem, state, usable)
     no_prior = np.full_like(groups.variance, np.nan)
     for share in _NARROWER:
         wanted, narrower = asking & np.isnan(radius), share * problem.search_radius

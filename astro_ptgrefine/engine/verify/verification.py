@@ -1,7 +1,8 @@
-"""Which groups are held in their set by bonds that can be believed.
+"""Finding which groups are held in their connected component by verified edges.
 
-Every cut through a set crosses its strongest spanning tree, so only that tree is heard at first.
-Where a bond fails, others across the same gap are heard: other frames may decide.
+Every cut through a component crosses its strongest spanning tree, so only that tree is examined at
+first. Where an edge is rejected, others across the same gap are examined, since other frames may
+decide. A part is a subset of a component that the verified edges join.
 """
 
 from dataclasses import dataclass, replace
@@ -30,16 +31,16 @@ from .edges import (
 from .reference import missing_the_reference
 
 _MOST_EDGES_EXAMINED = 4  # across one gap
-_DECIDING_STARS = 3  # a bond of fewer could not show a rival, so it cannot overrule one
-_REFERENCE_DEPTH = 500  # the sources of a false lock may be the brightest few hundred
+_DECIDING_STARS = 3  # an edge of fewer could not show a competitor, so it cannot overrule one
+_REFERENCE_DEPTH = 500  # the sources of a false match may be the brightest few hundred
 _REFERENCE_LEAD = 3  # times the stars that match where the frame lies now, which may be chance
-_PRIOR_SIGMAS = 5  # beyond which a prior rules an answer out
-# A learned prior may decide if it rests on this many groups, and this share, that are not in doubt.
+_PRIOR_SIGMAS = 5  # beyond which a prior rules an offset out
+# A learned prior may decide if it rests on this many groups, and this share, that are undisputed.
 _LEAST_UNDISPUTED, _UNDISPUTED_SHARE = 5, 0.75
 
 
 class Rejection(NamedTuple):
-    """A bond that is not believed."""
+    """An edge that failed verification, with its competitor."""
 
     first: int  # its groups; the reference is one past the last
     second: int
@@ -48,11 +49,11 @@ class Rejection(NamedTuple):
 
 @dataclass(frozen=True)
 class Verification:
-    part: Index  # (groups + 1,): labels for what the believed bonds join, with the reference last
-    unverified: Mask  # (groups,): locked, but not joined to the part of its set that stands
+    part: Index  # (groups + 1,): labels for what the verified edges join, with the reference last
+    unverified: Mask  # (groups,): matched, but not joined to the main part of its component
     misses_reference: Mask  # (groups,)
     rejections: list[Rejection]  # those across the gaps between parts
-    # (groups,): a label for each part that only thin bonds hold to the rest of its set; else -1.
+    # (groups,): a label for each part that only weak edges hold to its component; else -1.
     weak_part: Index
 
     @classmethod
@@ -62,7 +63,7 @@ class Verification:
 
 
 def verify(problem: Problem, state: State) -> Verification:
-    """Join the groups by the bonds that are believed, and doubt those that are left over."""
+    """Join the groups by the edges that pass verification, and report those left unverified."""
     if state.solution is None:
         return Verification.of_nothing(problem.survey.n_groups)
     boxes = frame_boxes(problem, state)
@@ -96,7 +97,7 @@ def verify(problem: Problem, state: State) -> Verification:
 
     unverified = _unverified(problem, state, part)
     rejections += _elsewhere_on_reference(problem, state, boxes, unverified & ~misses)
-    rejections = [o for o in rejections if part[o.first] != part[o.second]]
+    rejections = [one for one in rejections if part[one.first] != part[one.second]]
     weak_part = np.where(firm != firm[_leaders(problem, state, firm)], firm, -1)[:-1]
     return Verification(part, unverified, misses, rejections, weak_part)
 
@@ -109,13 +110,13 @@ def _next_edges(
     disputed: list[int],
     overruled: list[int],
 ) -> Edges:
-    """The strongest tree over the parts, of bonds that have not been heard.
+    """Return the strongest spanning tree over the parts, of edges that have not been examined.
 
-    ``disputed`` has both groups of each objection so far. The reference has already placed the
-    ``overruled`` groups elsewhere, so their bonds are cut.
+    ``disputed`` has both groups of each rejection so far. The reference has already placed the
+    ``overruled`` groups elsewhere, so their edges are cut.
     """
     group = problem.survey.options.group
-    # Frames that have been party to fewest objections make the best witnesses.
+    # Prefer edges to the frames that are involved in the fewest rejections.
     n_rejections = np.bincount(np.array(disputed, np.intp), minlength=part.size)
     edges = list_edges(problem, state.matches, scrambled(group.size) - n_rejections[group])
     a, b = edges.groups(problem)
@@ -123,7 +124,7 @@ def _next_edges(
     strength = edges.strength
     if examined:
         is_open &= ~np.isin(edges.key, Edges.stacked(examined).key)
-        # After an objection the reference is asked first, as other frames may share the fault.
+        # After a rejection, reference edges come first, as other frames may share the fault.
         is_deciding = (b == part.size - 1) & (strength >= _DECIDING_STARS)
         strength = strength + is_deciding * len(state.matches)
     rows = np.flatnonzero(is_open)
@@ -131,7 +132,7 @@ def _next_edges(
 
 
 def _is_telling(problem: Problem, checked: EdgesToVerify, misses: Mask, *, overrules: bool) -> Mask:
-    """(bonds,): those that can be believed if they have no rival.
+    """Return the (edges,) that count as verified if they have no competitor.
 
     ``misses`` marks the groups that miss the reference. Their reference stars may be saturated, so
     many stars that move with the sky are better evidence than that; but a few are not.
@@ -143,7 +144,7 @@ def _is_telling(problem: Problem, checked: EdgesToVerify, misses: Mask, *, overr
 
 
 def _may_be_turned(problem: Problem, state: State) -> Mask:
-    """(groups + 1,): those with too few stars to show their roll, where others had a wrong one."""
+    """Return the (groups + 1,) with too few stars to show their roll, if any roll was guessed."""
     survey = problem.survey
     n_matched = np.bincount(problem.source_group[state.matches.source], minlength=survey.n_groups)
     is_few = n_matched[: survey.n_groups] < _DECIDING_STARS
@@ -153,7 +154,7 @@ def _may_be_turned(problem: Problem, state: State) -> Mask:
 def _elsewhere_on_reference(
     problem: Problem, state: State, boxes: Boxes, among: Mask
 ) -> list[Rejection]:
-    """Those of these groups that match the reference clearly better at another place."""
+    """Return a rejection for each group ``among`` that clearly fits the reference elsewhere."""
     survey = problem.survey
     if not (among.any() and len(survey.reference)):
         return []
@@ -179,9 +180,9 @@ def _decided_by_priors(
     competitors: dict[int, Competitor],
     disputed: list[int],
 ) -> dict[int, Competitor]:
-    """The hearings, after the ambiguous ones are held again within the range of their priors.
+    """Return the competitors, after comparing the ambiguous ones again within the priors' range.
 
-    ``disputed`` lists the groups that have met a rival, and so cannot vouch for a learned prior.
+    ``disputed`` lists the groups that have a competitor, and so cannot support a learned prior.
     """
     ambiguous = [
         k for k, competitor in competitors.items() if competitor.decision is Decision.AMBIGUOUS
@@ -191,9 +192,8 @@ def _decided_by_priors(
     survey, priors, edges = problem.survey, state.priors, checked.edges
     is_disputed = np.isin(np.arange(survey.n_groups), disputed)
     n_undisputed = (state.is_connected & ~is_disputed).sum()
-    is_learned = n_undisputed >= max(
-        _LEAST_UNDISPUTED, _UNDISPUTED_SHARE * state.is_connected.sum()
-    )
+    n_needed = max(_LEAST_UNDISPUTED, _UNDISPUTED_SHARE * state.is_connected.sum())
+    is_learned = n_undisputed >= n_needed
     is_known = priors.is_given[:, :TWIST].all(axis=1) | is_learned
     variance = np.where(is_known, priors.spread[:, :TWIST].max(axis=1) ** 2, np.inf)
     # Against the reference, the offset that all frames share counts too.
@@ -213,13 +213,13 @@ def _decided_by_priors(
 
 
 def _unverified(problem: Problem, state: State, part: Index) -> Mask:
-    """(groups,): the locked ones outside the part of their set that stands. None stands alone."""
+    """Return the (groups,) that are matched, but alone or outside their component's main part."""
     is_apart = (part != part[_leaders(problem, state, part)]) | (np.bincount(part)[part] == 1)
     return state.is_connected & is_apart[:-1]
 
 
 def _leaders(problem: Problem, state: State, part: Index) -> Index:
-    """(groups + 1,): one of the part of each one's set that stands.
+    """Return for each of (groups + 1,) a member of the main part of its component.
 
     That part has the reference, the anchor, or else the most groups.
     """

@@ -47,7 +47,7 @@ def test_a_bridge_does_not_chain_two_clumps():
 
 
 def candidates_of(frame, place, flux=1.0):
-    """At (2, n) places in pixels."""
+    """Return candidates at (2, n) places in pixels."""
     frame, ones = np.asarray(frame), np.ones(len(frame))
     return Candidates(
         frame,
@@ -62,7 +62,7 @@ def candidates_of(frame, place, flux=1.0):
 
 
 def observed(rng, stars, n_frames, error=SIGMA):
-    """Candidates that see each of (2, n) stars four times in five; and which star each is."""
+    """Return candidates that see each of (2, n) stars four times in five, and the star of each."""
     frame, star = np.nonzero(rng.random((n_frames, stars.shape[1])) < 0.8)
     return candidates_of(frame, rng.normal(stars[:, star], error)), star
 
@@ -93,7 +93,7 @@ def test_right_errors_lose_under_one_detection_in_a_hundred(n_frames):
 
 
 @given(rngs, st.sampled_from([2, 5, 24]))
-def test_in_a_crowd_a_star_has_one_detection_of_a_frame_and_one_set(rng, n_frames):
+def test_in_a_crowd_a_star_has_one_detection_of_a_frame_and_one_component(rng, n_frames):
     candidates, _ = observed(rng, rng.uniform(0, 8, (2, 40)), n_frames)
     candidates = replace(candidates, frame_component=(candidates.frame % 4 == 3).astype(np.intp))
 

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import brentq
 from scipy.stats import chi2, multivariate_normal
 
-from astro_ptgrefine.engine.match.gates import fluxes_differ, gate, is_sharp
+from astro_ptgrefine.engine.match.gates import are_likely_true, fluxes_differ, gate, is_sharp
 
 
 @pytest.mark.parametrize(("variance", "density"), [(0.02, 6e-4), (1, 1e-3), (1e-12, 1e8)])
@@ -42,3 +42,16 @@ def test_a_sharp_position_has_the_right_nearest_neighbour_19_times_in_20():
 )
 def test_fluxes_differ_by_a_share_of_their_mean(a, b, differ):
     assert fluxes_differ(a, b, 0.2) == fluxes_differ(b, a, 0.2) == differ
+
+
+@pytest.mark.parametrize("n_true", [0, 30, 1000])
+def test_pairs_are_kept_where_the_true_ones_outnumber_chance(n_true):
+    rng, radius, by_chance = np.random.default_rng(0), 5.0, 6.0
+    n_chance = int(by_chance * np.pi * radius**2)
+    chi2 = np.append(rng.chisquare(2, n_true), rng.uniform(0, radius**2, n_chance))
+    ones = np.ones(chi2.size)
+
+    kept = are_likely_true(np.zeros(chi2.size, int), chi2, ones, by_chance * ones)
+
+    even_odds = 2 * np.log(max(n_true, 1e-9) / (2 * np.pi * by_chance))
+    assert chi2[kept].max(initial=0) == pytest.approx(max(even_odds, 0), abs=0.5)

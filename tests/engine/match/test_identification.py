@@ -21,7 +21,7 @@ def sightings_at(vector):
 
 
 def crowd(rng):
-    """Entries, their variances, and stars of which most are one of them."""
+    """Return entries, their variances, and stars of which most are one of the entries."""
     place = rng.uniform(0, 15, (2, 30))
     seen = np.column_stack([place[:, rng.integers(30, size=25)], rng.uniform(0, 15, (2, 10))])
     stars = replace(
@@ -50,10 +50,8 @@ def test_against_weighing_every_pair(rng):
             in_gate += [(s, e)] if chi2 < gate(variance, DENSITY) else []
 
     def is_clear(s, e):
-        competing_pairs = (stars.competes_in == stars.competes_in[s]) & (np.arange(35) != s)
-        return (
-            score[s, e] >= max(*np.delete(score[s], e), *score[competing_pairs, e]) + CLEAR_MARGIN
-        )
+        competes = (stars.competes_in == stars.competes_in[s]) & (np.arange(35) != s)
+        return score[s, e] >= max(*np.delete(score[s], e), *score[competes, e]) + CLEAR_MARGIN
 
     expected = {pair for pair in in_gate if is_clear(*pair)}
     assert expected

@@ -18,14 +18,14 @@ def noise(rng, count, sigma=SIGMA):
 
 
 def star_list(*lists, sigma=SIGMA):
-    """Each array of places is the list of one trial."""
+    """Return a `StarList` in which each array of places is the list of one trial."""
     trial = np.repeat(np.arange(len(lists)), [len(z) for z in lists])
     variance = np.full(trial.size, sigma**2)
     return StarList(trial, np.arange(trial.size), np.concatenate(lists), variance)
 
 
 def scope_of(n_trials, *, radius=40.0, twist=0.02, shift_variance=np.nan, stars=40):
-    """``stars`` is the number to a frame, in both lists."""
+    """Return a `Scope` with ``stars`` stars to a frame in both lists."""
     columns = (np.full(n_trials, v, float) for v in (radius, twist, LEVER, shift_variance))
     return Scope(*columns, np.outer(np.full(n_trials, stars), [1, 1]) / (2 * HALF) ** 2)
 
@@ -36,7 +36,7 @@ def votes_of(z, offset, trial=None):
 
 
 def related(rng, shift, turn, count=40, shared=30):
-    """Probes and targets, of which the first ``shared`` are the same stars."""
+    """Return probes and targets, of which the first ``shared`` are the same stars."""
     z = scatter(rng, count)
     moved = np.append(z[:shared] * (1 + turn) + shift, scatter(rng, count - shared))
     return z + noise(rng, count), moved + noise(rng, count)

@@ -14,7 +14,7 @@ TURN_SIGMA = {"flat": TWIST / 1.5, "normal": TWIST / 3}
 
 
 def design_of(z):
-    """The x and then the y of the offsets, by the two parts of the shift and of the turn."""
+    """Return the derivatives of the offsets' x, then y, by the parts of the shift and turn."""
     columns = np.column_stack([np.ones(z.size), np.full(z.size, 1j), z, 1j * z])
     return np.concatenate([columns.real, columns.imag])
 
@@ -40,7 +40,7 @@ def test_fit_offsets_against_dense_least_squares(rng, prior):
 
 
 def integrated_penalty(z, offset, weight, fit, shift_density, turn_sigma):
-    """-ln of the likelihood's mean under the prior, over its value at the fit: by a 4-D grid."""
+    """Return -ln of the likelihood's prior mean over its value at the fit, from a 4-D grid."""
     design, data = design_of(z), np.append(offset.real, offset.imag)
     weight, best = np.tile(weight, 2), np.array([fit.shift[0], fit.turn[0]]).view(float)
     curvature = design.T * weight @ design + np.diag([0, 0, 1, 1]) / turn_sigma**2
@@ -74,7 +74,7 @@ def test_the_occam_factor_of_a_flat_range(count):
     ("count", "is_centred"), [(1, True), (2, True), (8, True), (1, False), (3, False)]
 )
 def test_the_occam_factor_of_a_normal_prior(count, is_centred):
-    """Off centre are the probes of two frames that overlap along an edge."""
+    """The probes are off centre where two frames overlap along an edge."""
     z, offset, weight = true_pairs(count, 0)
     z = z - np.average(z, weights=weight) if is_centred else 110 + 0.1 * z.real + 1j * z.imag
     offset = offset + 0.015j * z

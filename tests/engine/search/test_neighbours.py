@@ -15,7 +15,7 @@ SIDE = 1e-3
 
 
 def squares(place, side=1.0):
-    """Boxes along east and north, at (2, n) places. Both are in units of SIDE."""
+    """Return boxes along east and north at (2, n) places. Both arguments are in units of SIDE."""
     centre = directions(*SIDE * np.asarray(place, float))
     half = np.outer(np.full(len(centre), side), [SIDE / 2] * 2)
     return Boxes(centre, np.stack(east_north(centre), axis=1), half)
@@ -56,7 +56,7 @@ def test_the_largest_overlaps_are_kept():
     assert {b for a, b in pairs_of(boxes, range(4), most=2) if a == 0} == {2, 3}
 
 
-def test_a_foreign_box_is_found_from_the_depths_of_a_stack():
+def test_a_box_of_another_component_is_found_in_a_deep_stack():
     place = np.column_stack([np.random.default_rng(0).normal(0, 0.01, (2, 300)), [0.8, 0]])
     pairs = pairs_of(squares(place), [0] * 300 + [1])
     assert all(300 in pair for pair in pairs)

@@ -19,7 +19,7 @@ rngs = st.integers(0, 2**32).map(np.random.default_rng)
 
 
 def assert_found(offsets, shift, turn, shared=30):
-    """Within five sigma, and with nearly all the true pairs and no other."""
+    """Assert a fit within five sigma, with nearly all the true pairs and no other."""
     sigma = np.sqrt(2 / shared) * SIGMA
     assert offsets.evidence[0] > CERTAIN
     assert abs(offsets.shift[0] - shift) < 5 * sigma
@@ -31,7 +31,8 @@ def assert_found(offsets, shift, turn, shared=30):
 @given(rngs, st.complex_numbers(max_magnitude=40), st.floats(-0.02, 0.02))
 def test_a_shift_and_twist_anywhere_in_range_are_found(rng, shift, twist):
     probes, targets = related(rng, shift, 1j * twist)
-    # In a few draws of a thousand a stranger falls on a star, and no search could tell them apart.
+    # In a few draws of a thousand an unrelated source falls on a star, and no search could tell
+    # them apart.
     apart = np.abs(probes[:, None] * (1 + 1j * twist) + shift - targets)
     assume(np.sum(apart < 10 * SIGMA) == 30)
     assert_found(

@@ -1,4 +1,4 @@
-"""Quads, seats and the search on one chart, against transformations that are known."""
+"""Quads, similarity transforms and the search on one quad index, against known transforms."""
 
 import numpy as np
 import pytest
@@ -22,13 +22,13 @@ def transform(scale, is_mirrored, turn, shift=0.0):
     return Similarities(np.array([scale]), np.array([is_mirrored]), axes[None])
 
 
-def chart_of(z):
+def index_of(z):
     stars = IndexStars(from_plane(z), np.full(z.size, SIGMA**2), np.full(z.size, np.nan + 0j))
     return QuadIndex(stars, is_ranked=True)
 
 
 def probes_of(z, true, rng):
-    """What a frame in this seat sees of the stars at z."""
+    """Return what a frame with the ``true`` transform sees of the stars at z."""
     own = to_plane(from_plane(z), true.axes[0]) / true.scale[0]
     own = (own.conj() if true.is_mirrored[0] else own) + rng.normal(0, SIGMA, (z.size, 2)) @ [1, 1j]
     own = own[np.maximum(abs(own.real), abs(own.imag)) < WIDTH / 2]
@@ -55,14 +55,14 @@ def test_the_code_of_a_known_quad():
     assert quads.ends.tolist() == [[0, 1]]
 
 
-@pytest.mark.parametrize("z", [[0, 1, 1j], [0, 1, 1j, 1j]], ids=["three", "twins"])
+@pytest.mark.parametrize("z", [[0, 1, 1j], [0, 1, 1j, 1j]], ids=["three", "repeated"])
 def test_too_few_distinct_stars_give_no_quad(z):
     assert not len(Quads.of(np.array(z), 5))
 
 
 @either_parity
 @pytest.mark.parametrize("width", [1e-4, 0.5])
-def test_two_points_fix_a_seat(is_mirrored, width):
+def test_two_points_fix_a_transform(is_mirrored, width):
     true, z = transform(1.4, is_mirrored, 2.0, 0.1), points(np.random.default_rng(1), 9, width)
     found = Similarities.through(z[None, :2], true.place(z[:2]), true.is_mirrored)
     np.testing.assert_allclose(found.place(z), true.place(z), atol=1e-4 * width)
@@ -72,14 +72,12 @@ def test_two_points_fix_a_seat(is_mirrored, width):
 @either_parity
 @pytest.mark.parametrize("scale", [0.5, 1, 2])
 @pytest.mark.parametrize("seed", range(3))
-def test_a_frame_is_found_on_a_chart(scale, is_mirrored, seed):
+def test_a_frame_is_found_on_a_quad_index(scale, is_mirrored, seed):
     rng = np.random.default_rng(seed)
-    z, true = (
-        points(rng, 3600, 6 * WIDTH),
-        transform(scale, is_mirrored, rng.uniform(0, 6), 0.9 * WIDTH),
-    )
+    z = points(rng, 3600, 6 * WIDTH)
+    true = transform(scale, is_mirrored, rng.uniform(0, 6), 0.9 * WIDTH)
     probes = probes_of(z, true, rng)
-    found = find_transform(probes, chart_of(z), 1.5 * WIDTH)
+    found = find_transform(probes, index_of(z), 1.5 * WIDTH)
     np.testing.assert_allclose(found.place(probes.z), true.place(probes.z), atol=5 * SIGMA)
 
 
@@ -87,15 +85,15 @@ def test_nothing_is_found_out_of_reach_or_on_another_sky():
     rng = np.random.default_rng(0)
     z = points(rng, 3600, 6 * WIDTH)
     probes = probes_of(z, transform(1, False, 1, WIDTH), rng)
-    assert find_transform(probes, chart_of(z), 0.5 * WIDTH) is None
+    assert find_transform(probes, index_of(z), 0.5 * WIDTH) is None
     for _ in range(10):
-        assert find_transform(probes, chart_of(points(rng, 3600, 6 * WIDTH)), 1.5 * WIDTH) is None
+        assert find_transform(probes, index_of(points(rng, 3600, 6 * WIDTH)), 1.5 * WIDTH) is None
 
 
-def test_a_sky_that_fits_in_two_seats_gives_none():
+def test_a_sky_that_fits_two_transforms_gives_none():
     rng = np.random.default_rng(0)
     half = points(rng, 30)
     z = np.column_stack([half, -half]).ravel()
     assert (
-        find_transform(probes_of(z, transform(1, False, 1), rng), chart_of(z), 1.5 * WIDTH) is None
+        find_transform(probes_of(z, transform(1, False, 1), rng), index_of(z), 1.5 * WIDTH) is None
     )

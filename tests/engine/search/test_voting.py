@@ -15,7 +15,7 @@ rngs = st.integers(0, 2**32).map(np.random.default_rng)
 
 
 def box_counts(moved, cell):
-    """For each vote, the votes in the 2 x 2 cells nearest to it. Cells are centred on a grid."""
+    """Return for each vote the votes in the nearest 2 x 2 cells, which are centred on a grid."""
     x, y = moved.real / cell, moved.imag / cell
     edges = np.arange(-60.5, 61)
     histogram = np.histogram2d(x, y, [edges, edges])[0]
@@ -24,7 +24,7 @@ def box_counts(moved, cell):
 
 
 def plain_peak(z, offset, cell, twist):
-    """The fullest box over turns that move the furthest probe by two cells; then the nearest."""
+    """Return the fullest, then nearest, box over turns that move the furthest probe two cells."""
     step = 2 * cell / LEVER
     steps = [k * step for k in range(-12, 13) if (abs(k) - 0.5) * step < twist]
     candidates = []

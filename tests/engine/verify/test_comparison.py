@@ -1,4 +1,4 @@
-"""Two frames, dithered by `DITHER` pixels, whose lock leaves the probes where they lie."""
+"""Two frames, dithered by `DITHER` pixels, whose accepted offset leaves the probes in place."""
 
 from dataclasses import replace
 
@@ -32,15 +32,15 @@ def sides(rng, probes, targets, flux=(1.0, 1.0), dither=DITHER):
     return side(probes, flux[0], 0), side(targets, flux[1], dither)
 
 
-def two_kinds(rng, n_lock, n_rival, competing, dither=DITHER):
-    """The first sources match as they lie, and the others as the rival lays them."""
-    own, others = scatter(rng, n_lock), scatter(rng, n_rival)
+def two_kinds(rng, n_accepted, n_competing, competing, dither=DITHER):
+    """Return sides whose first sources match as they lie, and the rest at ``competing``."""
+    own, others = scatter(rng, n_accepted), scatter(rng, n_competing)
     moved = others * (1 + competing.turn) + competing.shift
     return sides(rng, np.append(own, others), np.append(own, moved), dither=dither)
 
 
 @pytest.mark.parametrize(
-    ("n_lock", "n_rival", "decision"),
+    ("n_accepted", "n_competing", "decision"),
     [
         (30, 6, Decision.CLEAR),
         (12, 6, Decision.CLEAR),
@@ -52,34 +52,37 @@ def two_kinds(rng, n_lock, n_rival, competing, dither=DITHER):
         (0, 8, Decision.BEATEN),
     ],
 )
-def test_between_stars_and_a_comet_numbers_decide(n_lock, n_rival, decision, rng):
+def test_between_stars_and_a_comet_numbers_decide(n_accepted, n_competing, decision, rng):
     competing = Offset(STEP, 0.004j)
-    contest = compare_offsets(*two_kinds(rng, n_lock, n_rival, competing), competing, 0j)
-    assert (contest.decision, contest.is_disjoint) == (decision, True)
-    assert contest.accepted_pairs.tolist() == [list(range(n_lock))] * 2
-    assert contest.competing_pairs.tolist() == [list(range(n_lock, n_lock + n_rival))] * 2
+    comparison = compare_offsets(*two_kinds(rng, n_accepted, n_competing, competing), competing, 0j)
+    assert (comparison.decision, comparison.is_disjoint) == (decision, True)
+    assert comparison.accepted_pairs.tolist() == [list(range(n_accepted))] * 2
+    assert (
+        comparison.competing_pairs.tolist()
+        == [list(range(n_accepted, n_accepted + n_competing))] * 2
+    )
 
 
 @pytest.mark.parametrize(
     ("n_stars", "by_header", "is_decided"), [(15, 0.5, True), (5, 0.05, True), (5, 0.5, False)]
 )
 def test_hot_pixels_do_not_win_by_numbers(n_stars, by_header, is_decided, rng):
-    """``by_header`` is how far the input WCS lies from the stars' answer towards the other."""
+    """``by_header`` is how far the input WCS lies from the stars' offset towards the other."""
     hot = Offset(DITHER)
-    contest = compare_offsets(*two_kinds(rng, n_stars, 100, hot), hot, by_header * DITHER)
-    assert contest.decision is (Decision.CLEAR if is_decided else Decision.AMBIGUOUS)
+    comparison = compare_offsets(*two_kinds(rng, n_stars, 100, hot), hot, by_header * DITHER)
+    assert comparison.decision is (Decision.CLEAR if is_decided else Decision.AMBIGUOUS)
 
     stars = Offset(STEP)
-    locked_on_hot = two_kinds(rng, 100, n_stars, stars, dither=0)
-    contest = compare_offsets(*locked_on_hot, stars, (1 - by_header) * STEP)
-    assert contest.decision is (Decision.BEATEN if is_decided else Decision.AMBIGUOUS)
+    matched_on_hot = two_kinds(rng, 100, n_stars, stars, dither=0)
+    comparison = compare_offsets(*matched_on_hot, stars, (1 - by_header) * STEP)
+    assert comparison.decision is (Decision.BEATEN if is_decided else Decision.AMBIGUOUS)
 
 
 def test_a_grid_gains_nothing_by_a_larger_overlap(rng):
     grid = 24 * (np.indices((8, 8)).reshape(2, -1).T @ [1, 1j] - 3.5 - 3.5j)
-    contest = compare_offsets(*sides(rng, grid, grid), Offset(5 * 24), 0j)
-    assert (contest.accepted_pairs.shape[1], contest.competing_pairs.shape[1]) == (64, 24)
-    assert (contest.decision, contest.is_disjoint) == (Decision.AMBIGUOUS, False)
+    comparison = compare_offsets(*sides(rng, grid, grid), Offset(5 * 24), 0j)
+    assert (comparison.accepted_pairs.shape[1], comparison.competing_pairs.shape[1]) == (64, 24)
+    assert (comparison.decision, comparison.is_disjoint) == (Decision.AMBIGUOUS, False)
 
 
 @pytest.mark.parametrize(("off", "decision"), [(0, Decision.CLEAR), (24, Decision.BEATEN)])
@@ -94,19 +97,19 @@ def test_stars_among_a_grid_decide(off, decision, rng):
     [(10, 1, Decision.CLEAR), (1, 10, Decision.BEATEN), (1, 1, Decision.AMBIGUOUS)],
 )
 def test_a_star_outweighs_its_ghost(first, second, decision, rng):
-    """Each probe has two targets, of these fluxes: one for the lock, and one for the rival."""
+    """Each probe has two targets of these fluxes: at the accepted and the competing offset."""
     z, flux = scatter(rng, 30), (10.0, np.repeat([first, second], 30))
-    contest = compare_offsets(*sides(rng, z, np.append(z, z + STEP), flux), Offset(STEP), 0j)
-    assert (contest.decision, contest.is_disjoint) == (decision, False)
+    comparison = compare_offsets(*sides(rng, z, np.append(z, z + STEP), flux), Offset(STEP), 0j)
+    assert (comparison.decision, comparison.is_disjoint) == (decision, False)
 
 
-def test_two_parts_of_one_distorted_frame_are_no_rivals(rng):
+def test_two_parts_of_one_distorted_frame_do_not_compete(rng):
     z = np.append(scatter(rng, 10, 15) - 100, scatter(rng, 10, 15) + 100)
     targets = z + 3 * (z.real > 0)
     assert compare_offsets(*sides(rng, z, targets), Offset(3), 0j).decision is Decision.CLEAR
 
 
-def test_a_rival_with_scatter_matches_more_loosely(rng):
+def test_a_competitor_with_scatter_matches_more_loosely(rng):
     z, competing = scatter(rng, 20), Offset(STEP)
     lists = sides(rng, z, z + STEP + 1j ** np.arange(20))
     assert compare_offsets(*lists, competing, 0j).competing_pairs.size == 0
@@ -130,8 +133,8 @@ def test_is_fixed(drift, flutter, fixed, rng):
     assert is_fixed(drift + noise(rng, 200, flutter)) is fixed
 
 
-def test_two_parts_of_a_distorted_frame_are_no_rivals(rng):
-    """The offset grows along x, so that each end of the frame locks by itself."""
+def test_two_parts_of_a_distorted_frame_do_not_compete(rng):
+    """The offset grows along x, so that each end of the frame matches by itself."""
     ends = [scatter(rng, 12) / 10 + side for side in (-80, 80)]
     competing = Offset(STEP)
     apart = sides(rng, np.concatenate(ends), np.append(ends[0], ends[1] + STEP))

@@ -11,7 +11,7 @@ nodes = st.integers(0, 9)
 
 
 def kruskal(edges):
-    """The rows that are taken. Among equals the earlier row goes first."""
+    """Return the rows that are taken. Among equals the earlier row goes first."""
     label, taken = list(range(10)), []
     for row in sorted(range(len(edges)), key=lambda row: -edges[row][2]):
         a, b = label[edges[row][0]], label[edges[row][1]]
@@ -26,7 +26,7 @@ def test_strongest_tree_against_kruskal(edges):
     assert strongest_tree(*np.array(edges, np.intp).reshape(-1, 3).T).tolist() == kruskal(edges)
 
 
-def test_bonds_join_the_frames_of_every_star_and_claim_no_more_than_they_share():
+def test_edges_join_the_frames_of_every_star_and_claim_no_more_than_they_share():
     mosaic = simulate_mosaic(3, 3, stars=5, references=1)
     problem = problem_of(mosaic)
     matches = truly_matched(mosaic, problem).matches
