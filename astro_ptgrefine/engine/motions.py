@@ -184,8 +184,8 @@ def drift(motions: Motions, detection_frame: Index, matches: Matches) -> Array |
     unknown = _variance_of_unknown(motions, frame[seen], motion[seen], known[seen])[frame]
     # Reference stars with no known motion may be a cluster of which none has one. Their errors
     # would then not average out, so together they count as one star.
-    n_unknown_entries = total(frame, ~seen & ~known, motions.years.size)[frame]
-    unknown += motions.typical_variance * ~seen * n_unknown_entries
+    fellows = total(frame, ~seen & ~known, motions.years.size)[frame]
+    unknown += motions.typical_variance * ~seen * fellows
     of_parallax = motions.parallax_variance[entry] / 2 * ~seen
     return np.where(known, motions.variance[entry], unknown) * span**2 + of_parallax
 
