@@ -31,7 +31,7 @@ _DAY = 1 / 365.25  # years
 def read_or_defer(
     reference: ReferenceLike | None, columns: dict[str, str] | None
 ) -> Reference | str | None:
-    """A catalog's name stays a name until the footprints are known."""
+    """Return the reference's stars. A catalog's name stays one until the footprints are known."""
     if reference is None or (isinstance(reference, str) and names_a_catalog(reference)):
         return reference
     if columns is None and is_image(reference):

@@ -154,7 +154,7 @@ def _is_stable(
     *,
     was_easy: bool,
 ) -> bool:
-    """Whether another round would bring nothing new, with this ``change`` still to come.
+    """Return whether another round would bring nothing new, with this ``change`` to come.
 
     ``earlier`` has the fingerprints of the matches of the earlier rounds.
     """
@@ -180,7 +180,7 @@ def solve_given(problem: Problem, given: Matches, model: Model | None = None) ->
 
 
 def _are_alike(before: Matches, after: Matches) -> bool:
-    """Whether the later matches use the sources of the earlier ones, but for a few."""
+    """Return whether the later matches use the sources of the earlier ones, but for a few."""
     size = max(before.source.max(), after.source.max()) + 1
     changed = np.bincount(before.source, minlength=size) != np.bincount(
         after.source, minlength=size
@@ -189,7 +189,7 @@ def _are_alike(before: Matches, after: Matches) -> bool:
 
 
 def _hardly_moved(problem: Problem, state: State, places: Array) -> bool:
-    """Whether the matched sources are still about at the (sources, 3) places of their matching."""
+    """Return whether the matched sources are still near the (sources, 3) places they had."""
     assert state.solution
     source = state.matches.source
     step = state.vectors.take(source, 0) - places.take(source, 0)

@@ -72,7 +72,7 @@ def unexplained_stars(best: Candidate, context: Context) -> Iterator[Revision]:
     if context.is_first("general model"):
         yield Revision(hypothesis.with_model(general), reason, 0.0)
     elif context.specs and context.is_first("general model, from better matches"):
-        pairs = MatchedPairs.within(state.matches, mean_variance(state.noise.ellipse))
+        pairs = _pairs_of(state)
         yield Revision(hypothesis.with_model(general, pairs, state.model), reason, margin)
 
 
@@ -87,7 +87,7 @@ def false_matches(best: Candidate, context: Context) -> Iterator[Revision]:
 
 
 def chips_out_of_place(best: Candidate, context: Context) -> Iterator[Revision]:
-    """Solve the chips of doubtful groups alone, and give a place to those that disagree."""
+    """Solve the chips of doubtful groups alone, and give an offset to those that disagree."""
     problem, state, hypothesis = best.problem, best.state, best.hypothesis
     survey, users_group = problem.survey, context.survey.options.group
     group = survey.options.group
@@ -100,10 +100,8 @@ def chips_out_of_place(best: Candidate, context: Context) -> Iterator[Revision]:
         return
     tried = chips.to_try_alone(problem, state, is_odd)
     log.debug("solving %d chips by themselves", tried.sum())
-    sound = state.matches.keeping(
-        ~np.append(is_odd, False)[problem.source_frame[state.matches.source]]
-    )
-    pairs = MatchedPairs.within(sound, mean_variance(state.noise.ellipse))
+    is_on_odd_chip = np.append(is_odd, False)[problem.source_frame[state.matches.source]]
+    pairs = _pairs_of(replace(state, matches=state.matches.keeping(~is_on_odd_chip)))
     alone = match_and_solve(hypothesis.regrouped(_set_free(group, tried), pairs))
     if alone.state.solution is None:
         return
@@ -113,11 +111,9 @@ def chips_out_of_place(best: Candidate, context: Context) -> Iterator[Revision]:
     if survey.settings.chooses_model and (is_misled or chips.is_systematic(group, disagrees)):
         complete = replace(state, noise=alone.state.noise)
         yield from _chosen_model(best, complete.with_matches(problem, alone.state.matches), context)
-    pairs = MatchedPairs.within(alone.state.matches, mean_variance(alone.state.noise.ellipse))
+    pairs = _pairs_of(alone.state)
     if disagrees.any():
-        reason = (
-            f"{_named(survey, disagrees)} disagreed with the other chips, and got an own offset"
-        )
+        reason = f"{_named(survey, disagrees)} had to move apart from the rest of the exposure"
         yield Revision(hypothesis.regrouped(_set_free(group, disagrees), pairs), reason, 0.0)
     if is_misled:
         reason = "the chips found more stars by themselves than their groups had"
@@ -134,9 +130,8 @@ def missing_terms(best: Candidate, context: Context) -> Iterator[Revision]:
     if is_plain and not fails_score_tests(problem, state):
         return
     yield from _chosen_model(best, state, context)
-    if (is_plain or best.census.is_unexplained.any()) and (
-        trusting := with_stated_reference(problem, state)
-    ):
+    trusting = with_stated_reference(problem, state)
+    if trusting and (is_plain or best.census.is_unexplained.any()):
         yield from _chosen_model(best, trusting, context)
 
 
@@ -153,9 +148,8 @@ def needless_terms(best: Candidate, context: Context) -> Iterator[Revision]:
     if is_loose and spec.has_free_form and context.is_first("radial"):
         pairs = MatchedPairs.within(state.matches)
         reason = "a radial distortion explains more than a polynomial that few stars fix"
-        yield Revision(
-            best.hypothesis.with_model(spec.radial_only(is_tied=state.is_tied), pairs), reason, 0.0
-        )
+        radial = spec.radial_only(is_tied=state.is_tied)
+        yield Revision(best.hypothesis.with_model(radial, pairs), reason, 0.0)
 
 
 CHECKS = unexplained_stars, false_matches, chips_out_of_place, missing_terms, needless_terms
@@ -184,6 +178,11 @@ def _chosen_model(best: Candidate, state: State, context: Context) -> Iterator[R
     chosen = None if spec.is_like(first) else with_unseen_places(spec, best.problem, state)
     revised = hypothesis.with_model(chosen, pairs, fit.model)
     yield Revision(revised, f"the matches called for {spec.in_words}", least_gain)
+
+
+def _pairs_of(state: State) -> MatchedPairs:
+    """Return the matches of a state as pairs to start from, with its errors as their scatter."""
+    return MatchedPairs.within(state.matches, mean_variance(state.noise.ellipse))
 
 
 def _set_free(group: Index, is_free: Mask) -> Index:

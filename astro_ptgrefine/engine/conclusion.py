@@ -85,12 +85,12 @@ def _measured(best: Candidate, state: State, status_code: Index, anchor: Index |
     allowance = allowance_for(problem, state, pattern.whole, is_anchor)
     covariance = frame_covariance(state, free_anchor, allowance)
     variance = np.maximum(np.einsum("fii->fi", covariance.blocks), 0)
-    parts = frames.parts
+    blocks = frames.blocks
     if model.distortion:
-        parts = (model.distortion.block_sigma > 0)[model.distortion.owner] & refined[:, None]
+        blocks = (model.distortion.block_sigma > 0)[model.distortion.owner] & refined[:, None]
         if not survey.has_chosen_polynomial:
             _check_distortion(problem, state, refined)
-    is_held = is_anchor & ~parts.any(axis=1)
+    is_held = is_anchor & ~blocks.any(axis=1)
     variance[is_held] = 0
     max_variance, good_part = worst_errors(best, state, free_anchor, allowance, refined & ~is_held)
 
@@ -98,7 +98,7 @@ def _measured(best: Candidate, state: State, status_code: Index, anchor: Index |
     rows = is_kept[state.matches.star]
     matches = _matches(problem, state).take(rows)
     freedom = round(2 * solution.residuals.freedom[rows].sum())
-    thin = verification.weak_part[group]
+    weak = verification.weak_part[group]
     above = survey.frames.bounds.mean(axis=1) + np.array([0, 1])
     above_vector = normalized(survey.frames.centre + survey.frames.jacobian[:, 1])
     frames = replace(
@@ -110,10 +110,10 @@ def _measured(best: Candidate, state: State, status_code: Index, anchor: Index |
         variance=variance,
         n_fitted=settings.n_terms * refined,
         n_terms=_supported_terms(problem, state)[group],
-        parts=parts,
+        blocks=blocks,
         pattern=np.sqrt(np.column_stack(pattern)) * refined[:, None],
         misses_reference=verification.misses_reference[group] & refined,
-        weak_part=np.where(refined & (thin >= 0), _lowest_index(survey, thin + 1), -1),
+        weak_part=np.where(refined & (weak >= 0), _lowest_index(survey, weak + 1), -1),
         converged=np.where(refined, state.converged, converged),
         score=best.frame_scores * refined,
         is_unexplained=best.census.is_unexplained & refined,
@@ -134,7 +134,10 @@ def _measured(best: Candidate, state: State, status_code: Index, anchor: Index |
 
 
 def _n_unknowns(problem: Problem, state: State, status_code: Index) -> int:
-    """Of the refined groups. Under learned priors, a term counts as far as its stars fix it."""
+    """Count the unknowns of the refined groups.
+
+    Under learned priors, a term counts as far as its stars fix it.
+    """
     assert state.solution
     settings, refined = problem.survey.settings, is_refined(status_code)
     n_terms = settings.n_terms * int((refined & (status_code != StatusCode.ANCHOR)).sum())
@@ -160,7 +163,7 @@ def _check_distortion(problem: Problem, state: State, refined: Mask) -> None:
 
 
 def _matches(problem: Problem, state: State) -> MatchOutcome:
-    """Each measurement against the mean of the others of its star."""
+    """Return the offset of each measurement from the mean of the others of its star."""
     assert state.solution
     survey, source, after = problem.survey, state.matches.source, state.solution.residuals
     before = residuals_of(problem, replace(state, vectors=problem.input_vectors), state.matches)
@@ -177,7 +180,7 @@ def _matches(problem: Problem, state: State) -> MatchOutcome:
 def _with_match_statistics(
     frames: FrameOutcome, matches: MatchOutcome, frame: Index
 ) -> FrameOutcome:
-    """``frame`` is that of each match, numbered as in `Problem.source_frame`."""
+    """Add each frame's counts and rms. ``frame`` is that of each match, as in `source_frame`."""
     star, is_seen = renumbered(matches.star), matches.frame >= 0
 
     def per_frame(values: Array | Mask) -> Array:
@@ -198,7 +201,7 @@ def _with_match_statistics(
 
 
 def _mosaic_labels(problem: Problem, state: State) -> Index:
-    """(frames,): the lowest index among the frames that are in each one's set, and touch it."""
+    """Return for each frame the lowest index of those that are connected to it, and touch it."""
     survey = problem.survey
     label = state.component[survey.options.group]
     if survey.settings.distortion is not None:  # which brings distant fields into one solution
@@ -212,7 +215,7 @@ def _lowest_index(survey: Survey, label: Index) -> Index:
 
 
 def _supported_terms(problem: Problem, state: State) -> Index:
-    """(groups,): how many terms each one's own stars determine. Its prior supplies the others."""
+    """Return how many terms each group's own stars determine. Its prior supplies the others."""
     survey, n_groups, matches = problem.survey, problem.survey.n_groups, state.matches
     # A source can be in several of the user's stars, and a star in several frames of a group.
     source = np.flatnonzero(np.bincount(matches.source)[: problem.n_detections])

@@ -50,7 +50,7 @@ class Hypothesis:
     def with_model(
         self, spec: ModelSpec | None, pairs: MatchedPairs | None = None, start: Model | None = None
     ) -> Self:
-        """Return a hypothesis with this grouping and another model, in which nothing is excluded."""
+        """Return a hypothesis with this grouping, another model, and nothing excluded."""
         fresh = self.first(self.survey)
         return replace(fresh, spec=spec, pairs=pairs or fresh.pairs, start=start)
 

@@ -16,7 +16,7 @@ _MOST_NAMED = 5  # frames in one sentence
 
 
 class StatusCode(IntEnum):
-    """docs/status.rst explains each to the user."""
+    """What became of a frame. docs/status.rst explains each code to the user."""
 
     # Refined:
     TIED = auto()  # to the reference
@@ -30,7 +30,9 @@ class StatusCode(IntEnum):
     NO_MATCH = auto()
     AMBIGUOUS = auto()
     MISSES_REFERENCE = auto()
-    CONFLICTS = auto()  # its set lies on one that stands, and shares no stars with it
+    CONFLICTS = (
+        auto()
+    )  # its connected component lies on one that stands, and shares no stars with it
     NO_GIVEN_MATCH = auto()
     UNSETTLED = auto()  # its matches kept changing, or kept failing verification
     INEXPRESSIBLE = auto()  # its WCS cannot take the correction
@@ -58,7 +60,7 @@ class Diagnosis:
     n_sources: int = 0  # of its whole group
     n_counterparts: int = 0  # reference stars on it, or sources of the frame that it overlaps most
     distance: float = np.nan  # to a competing solution
-    safe_radius: float = np.nan  # a smaller search_radius, with which it would lock
+    safe_radius: float = np.nan  # a smaller search_radius, with which it would match
     error: str = ""
 
 
@@ -66,14 +68,14 @@ class Diagnosis:
 class FrameOutcome(Rows):
     index: Index  # in the user's list
     status_code: Index
-    mosaic: Index  # the lowest index among the frames that touch and are in its set
+    mosaic: Index  # the lowest index among the frames that touch and are connected to it
     rotation: Array  # (n, 3, 3)
     centre: Array  # (n, 3)
     up: Array  # (n, 3): the direction of the y axis at the centre
     variance: Array  # (n, 3): east, north and in twist
     n_fitted: Index  # the terms that its group was given
     n_terms: Index  # of those, how many its matches support
-    parts: Mask  # (n, parts): those of its detector's polynomial that were fitted
+    blocks: Mask  # (n, blocks): those of its detector's polynomial that were fitted
     n_sources: Index
     n_relative: Index
     n_absolute: Index
@@ -82,7 +84,9 @@ class FrameOutcome(Rows):
     error_scale: Array
     pattern: Array  # (n, 2): the rms of the residual pattern, and of its curved part
     misses_reference: Mask  # it is tied through other frames, though it has reference stars
-    weak_part: Index  # the lowest index in its part, if only thin bonds hold that; else -1
+    weak_part: (
+        Index  # the lowest index in its part of a mosaic, if only weak edges hold that; else -1
+    )
     converged: Mask
     score: Array  # its share of that of its mosaic
     is_unexplained: Mask  # so much is left unmatched that another solution is worth seeking
@@ -94,22 +98,22 @@ class FrameOutcome(Rows):
 
     @property
     def degree(self) -> Index:
-        """Of each frame's correction: 0 for a rotation alone, and 1 for any other linear map."""
-        of_detector = (self.parts * np.maximum(BLOCK_ORDER, 1)).max(axis=1)
+        """Return the degree of each correction: 0 for a rotation, and 1 for other linear maps."""
+        of_detector = (self.blocks * np.maximum(BLOCK_ORDER, 1)).max(axis=1)
         return np.maximum(of_detector, self.n_fitted > TERMS["rigid"])
 
     @property
     def turn(self) -> Array:
-        """The angle of each frame's rotation about its centre, from 0 to pi."""
+        """Return the angle of each frame's rotation about its centre, from 0 to pi."""
         r = self.rotation
         sine = dot(r[:, [2, 0, 1], [1, 2, 0]] - r[:, [1, 2, 0], [2, 0, 1]], self.centre)
         return np.abs(np.arctan2(sine, np.trace(r, axis1=1, axis2=2) - 1))
 
     @property
     def moves(self) -> Mask:
-        """An anchor keeps its WCS, unless its detector has a polynomial."""
+        """Return the frames that get a new WCS. An anchor does only if it has a polynomial."""
         return is_refined(self.status_code) & (
-            (self.status_code != StatusCode.ANCHOR) | self.parts.any(axis=1)
+            (self.status_code != StatusCode.ANCHOR) | self.blocks.any(axis=1)
         )
 
     @classmethod
@@ -127,7 +131,7 @@ class FrameOutcome(Rows):
             variance=unknown(3),
             n_fitted=np.zeros_like(index),
             n_terms=np.zeros_like(index),
-            parts=np.zeros((index.size, len(DISTORTION_BLOCKS)), bool),
+            blocks=np.zeros((index.size, len(DISTORTION_BLOCKS)), bool),
             n_sources=np.zeros_like(index),
             n_relative=np.zeros_like(index),
             n_absolute=np.zeros_like(index),
@@ -165,7 +169,7 @@ class MatchOutcome(Rows):
 
 @dataclass(frozen=True)
 class Outcome:
-    """Of one mosaic."""
+    """What was found for one mosaic."""
 
     frames: FrameOutcome
     diagnoses: dict[int, Diagnosis]  # by index in the user's list

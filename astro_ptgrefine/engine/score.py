@@ -6,7 +6,10 @@ of k measurements, with variances v per axis and a chi-square about their mean, 
     ln B = -(k - 1) ln(2 pi rho) - sum ln v - ln sum (1 / v) - chi2 / 2
 
 against k unrelated sources, where rho is the density of the densest of their lists. A list of n
-sources, of which a share p follow a source of a denser list, adds ``n p ln p + n (1 - p) ln(1 - p)``.
+sources, of which a share p are counterparts of those of a denser list, adds
+
+    n p ln p + n (1 - p) ln(1 - p).
+
 Every parameter then pays its Occam factor. So wider errors gain nothing by taking in chance pairs,
 and a polynomial gains nothing by bending to them.
 """

@@ -15,7 +15,7 @@ from .numbers import angle, counted, degrees, plain
 
 _GROSS_SCALE = 0.01  # an error that is no refraction or change of focus
 _DISPLACED_PIXELS = 0.25  # a chip that is less far from its group only gets larger errors
-_FEW_STARS = 5  # with no more than these on one side, a true overlap often fails to lock
+_FEW_STARS = 5  # with no more than these on one side, a true overlap often fails to match
 _MARGIN = 1.3  # on a measured offset, for the search radius that is advised
 _TWIST_SIGMAS = 3  # twists are searched to four times twist_sigma, so this leaves a margin
 
@@ -249,5 +249,5 @@ def _for_want_of_stars(found: Diagnosis) -> str | None:
         words.append(f"it has only about {stars} to match: give a deeper reference")
     if found.safe_radius > 0:
         radius = angle(found.safe_radius)
-        words.append(f"if its WCS is good to {radius}, lower search_radius to that, and it locks")
+        words.append(f"if its WCS is good to {radius}, lower search_radius to that, and it matches")
     return ", or ".join(words) or None

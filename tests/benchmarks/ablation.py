@@ -54,62 +54,49 @@ SWITCHES = {
     "../extraction/spline.py": [
         ("odd part", "_ODD_WITNESSES = 3.5", "_ODD_WITNESSES = 1e9", "lopsided_stars"),
     ],
-    "lost/finder.py": [
-        ("rival seats", "_RIVAL_SHARE = 0.5", "_RIVAL_SHARE = 9", "fits_in_two_seats"),
-        ("seats on hot pixels", "_SAME_PIXEL = 0.7", "_SAME_PIXEL = 0", "hold_turned_frames"),
+    "candidate.py": [
+        ("cycles", "_CYCLE_CHANGE = 1.0", "_CYCLE_CHANGE = 0", "come_and_go"),
     ],
-    "lost/finds.py": [
-        ("thin bonds", "thin_part[index] >= 0", "thin_part[index] > 1e9", "centre_of_a_flip"),
+    "checks.py": [
+        ("input WCS", 'context.is_first("input WCS")', "False", "header_that_explains"),
+        (
+            "general model",
+            'context.is_first("general model")',
+            "False",
+            "only_on_a_patch or few_stars_gets or camera_lens",
+        ),
+        (
+            "general again",
+            'context.is_first("general model, from better matches")',
+            "False",
+            "oblong_and_scaled",
+        ),
+        (
+            "radial competes",
+            "_STARS_PER_COEFFICIENT = 5",
+            "_STARS_PER_COEFFICIENT = 0",
+            "empty_corner",
+        ),
     ],
-    "lost/rescue.py": [
-        ("like its neighbour", "if np.isfinite(apart).any():", "if False:", "follows_its_neigh"),
-        ("turned already", "new + _turned_already(atlas, found, far)", "new", "small_twists"),
+    "conclusion.py": [
+        ("stars in a line", "_THINNEST = 0.03", "_THINNEST = 0", "in_a_line"),
     ],
-    "choice/choose.py": [
-        ("stated reference", "_FEWEST_REFERENCES = 5", "_FEWEST_REFERENCES = 1e9", "all_share"),
-        ("unseen places", "_FEW_MATCHES = 3", "_FEW_MATCHES = 0", "chip_with_no_stars"),
-        ("parts together", "anew=sweep < 2", "anew=False", "half_hides"),
-        ("shared scale", "if has_chips:", "if False:", "exposure_shares"),
-    ],
-    "choice/coverage.py": [
-        ("wild polynomials", "= 2.0, 15.0", "= 2.0, 1e9", "run_wild"),
-    ],
-    "choice/detectors.py": [
-        ("one bent frame", "np.arange(n) == worst", "order < size", "do_not_share"),
-    ],
-    "choice/signs.py": [
-        ("confused gates", "_CONFUSION = 9, 0.005", "_CONFUSION = 9, 1e9", "camera_lens"),
-        ("stretched mosaics", "if not rows.size:", "if True:", "too_large_to_try"),
-    ],
-    "choice/sample.py": [
-        ("parted detectors", "_USUAL_SHARE = 0.95", "_USUAL_SHARE = 0", "two_distortions_gives"),
-        ("odd frames", "_USUAL_SHARE = 0.95", "_USUAL_SHARE = 0.999", "odd_frame_in_a_sample"),
-    ],
-    "solve/anchors.py": [
-        ("typical anchor", "problem.survey.settings.chooses_model", "False", "typical_scale"),
-    ],
-    "fixed_pattern.py": [
+    "hot_pixels.py": [
         ("flutter", "_flutter(survey, np.argsort(place)) ** 2 / 2", "0", "branches"),
         ("flutter has no gap", ">= density / 2", ">= 0", "latent"),
         ("latent images", "ECHO_RATIO * np.abs", "np.inf * np.abs", "latent"),
         ("pointing errors", " + pointing[i] + pointing[j]", "", "not_exposed"),
         ("hot by exactness", "(0.04, 0.85), 3", "(1, 0.85), 3", "share_no_stars"),
         ("tables given twice", "(0.04, 0.85), 3", "(0.04, 2), 3", "given_twice"),
-        ("exact twins", "= 0.02, 0.3", "= 0.0, 0.3", "tiny_dither"),
-        ("distant twins", "twins.size and len(frames) > _BLOCK", "False", "slow_drift"),
+        ("exact repeats", "= 0.02, 0.3", "= 0.0, 0.3", "tiny_dither"),
+        ("distant repeats", "same_pixel.size and len(frames) > _BLOCK", "False", "slow_drift"),
+        ("middles of pixels", "= 0.15, 0.6, 12", "= 0, 0.6, 12", "hot_pixels_alone"),
     ],
-    "motions.py": [
-        ("shared drift", "_SHARED_DRIFT_FACTOR = 10", "_SHARED_DRIFT_FACTOR = 0", "test_motions"),
-        ("unknown fellows", "* ~seen * fellows", "* 0", "test_motions"),
+    "match/association.py": [
+        ("chance clumps", "= 1 / 8, 1e-3", "= 0, 1e-3", "deep_stack"),
     ],
-    "solve/populations.py": [
-        ("several populations", "_MOST_POPULATIONS = 3", "_MOST_POPULATIONS = 1", "on_one_side"),
-        ("fast stars", "_TAIL_VARIANCE = 0.03,", "_TAIL_VARIANCE = 1e-300,", "are_learned"),
-        ("imagined stars", "_IMAGINED_STARS = 2", "_IMAGINED_STARS = 1e-9", "cannot_show"),
-        ("head start", "= 18, 6", "= 18, 0", "marginal_population"),
-    ],
-    "solve/tracks.py": [
-        ("unknown drift", "_MEAN_ON_SKY if is", "_RELATIVE_MEAN if is", "reference_lacks"),
+    "match/gates.py": [
+        ("chance pairs", "return probability > 0.5", "return probability > -1", "take_in_chance"),
     ],
     "match/rematch.py": [
         ("roomy gates", "GATE = 0.001, 0.01", "GATE = 0, 0.01", "roomy"),
@@ -117,36 +104,38 @@ SWITCHES = {
         ("one motion each", "    if problem.motions.are_fitted:", "    if False:", "off_its_track"),
         ("put on the entry", "vector[is_known] = motions.ref", "_ = motions.ref", "few_field"),
     ],
-    "loop.py": [
-        ("cycles", "_CYCLE_CHANGE = 1.0", "_CYCLE_CHANGE = 0", "come_and_go"),
-    ],
-    "search/evidence.py": [
-        ("clumps count once", "_CLUMP_SIGMAS = 15", "_CLUMP_SIGMAS = 1e-9", "close_doubles"),
-        (
-            "local density",
-            "(_NEIGHBOURS - 1) / (area",
-            "0 / (area",
-            "one_in_b",
-        ),
+    "motions.py": [
+        ("shared drift", "_SHARED_DRIFT_FACTOR = 10", "_SHARED_DRIFT_FACTOR = 0", "test_motions"),
+        ("unknown fellows", "* ~seen * fellows", "* 0", "test_motions"),
     ],
     "search/field.py": [
         ("copies", "_COPY_PIXELS = 2.0", "_COPY_PIXELS = 1e-6", "one_group"),
-        ("stars seen again", "rank[leader] /= matches.size", "", "many_frames_saw"),
+        ("stars seen again", "rank[leader] /= ", "_ = ", "many_frames_saw"),
     ],
-    "search/trials.py": [
+    "search/near.py": [
+        ("brightest of a few", "(problem.brightness[0] == 0)", "True", "noise_peaks"),
         (
-            "suspects last",
-            "lexsort((suspect_probe, probes",
-            "lexsort((probes.trial, probes",
-            "crowd_the",
+            "default first",
+            "if (problem.search_radius <= default).all():",
+            "if True:",
+            "wide_search",
         ),
+    ],
+    "search/offsets.py": [
+        ("clumps count once", "_CLUMP_SIGMAS = 15", "_CLUMP_SIGMAS = 1e-9", "close_doubles"),
+        ("local density", "(_NEIGHBOURS - 1) / (area", "0 / (area", "one_in_b"),
+    ],
+    "search/placements.py": [
+        ("weak edges", "weak_part[index] >= 0", "weak_part[index] > 1e9", "centre_of_a_flip"),
+    ],
+    "search/quad_match.py": [
         (
-            "twins sit out",
-            "twins = _are_twins(sky, probes.source[i], seen.source[j])",
-            "twins = i < 0",
-            "grid_do_not",
+            "competing transforms",
+            "_COMPETING_SHARE = 0.5",
+            "_COMPETING_SHARE = 9",
+            "fits_two_transforms",
         ),
-        ("one candidate", "(is_alone | ~trials.must_be_alone)", "True", "two_candidates"),
+        ("quads on hot pixels", "_SAME_PIXEL = 0.7", "_SAME_PIXEL = 0", "hold_turned_frames"),
     ],
     "search/schedule.py": [
         ("where expected", "if np.isfinite(groups.variance).any():", "if False:", "hardly_any"),
@@ -160,17 +149,79 @@ SWITCHES = {
         ("deep and tight", "_Level(1 / 16, 1 / 16, 1000, 2),", "", "faint_stars"),
         ("deep and wide", "_Level(1, 1, 300, 1),", "", "faint_stars or crowded_field"),
     ],
-    "search/find.py": [
-        ("brightest of a few", "(problem.brightness[0] == 0)", "True", "noise_peaks"),
+    "search/trials.py": [
         (
-            "default first",
-            "if (problem.search_radius <= default).all():",
-            "if True:",
-            "wide_search",
+            "candidates last",
+            "lexsort((candidate_probe, probes",
+            "lexsort((probes.trial, probes",
+            "crowd_the",
+        ),
+        (
+            "repeats sit out",
+            "same_pixel = _on_same_pixel(sky, probes.source[i], seen.source[j])",
+            "same_pixel = i < 0",
+            "grid_do_not",
+        ),
+        ("one candidate", "(is_alone | ~trials.must_be_alone)", "True", "two_candidates"),
+        (
+            "established stars",
+            "is_tied | (sky.component_size[trials.target_component] > 1)",
+            "is_tied",
+            "long_series",
         ),
     ],
-    "match/association.py": [
-        ("chance clumps", "= 1 / 8, 1e-3", "= 0, 1e-3", "deep_stack"),
+    "search/wide.py": [
+        ("like its neighbour", "if np.isfinite(apart).any():", "if False:", "follows_its_neigh"),
+        ("solved already", "if _is_reshaped(every[group])", "if False", "small_twists"),
+        ("confirmed stars", "_FEWEST_CONFIRMED = 8", "_FEWEST_CONFIRMED = 1e9", "lead_the_quad"),
+    ],
+    "select/choose.py": [
+        ("stated reference", "_FEWEST_REFERENCES = 5", "_FEWEST_REFERENCES = 1e9", "all_share"),
+        ("unseen places", "_FEW_MATCHES = 3", "_FEW_MATCHES = 0", "chip_with_no_stars"),
+        ("blocks together", "anew=sweep < 2", "anew=False", "half_hides"),
+        ("shared scale", "if has_chips:", "if False:", "exposure_shares"),
+        (
+            "lone ties",
+            "state = _without_lone_ties(problem, state, given)",
+            "pass",
+            "one_chance_pair",
+        ),
+    ],
+    "select/detectors.py": [
+        ("one bent frame", "np.arange(n) == worst", "order < size", "do_not_share"),
+    ],
+    "select/prior_sigmas.py": [
+        ("wild polynomials", "= 2.0, 15.0", "= 2.0, 1e9", "run_wild"),
+    ],
+    "select/sample.py": [
+        ("parted detectors", "_USUAL_SHARE = 0.95", "_USUAL_SHARE = 0", "two_distortions_gives"),
+        ("odd frames", "_USUAL_SHARE = 0.95", "_USUAL_SHARE = 0.999", "odd_frame_in_a_sample"),
+    ],
+    "select/score_tests.py": [
+        ("stretched mosaics", "if not rows.size:", "if True:", "too_large_to_try"),
+    ],
+    "select/unsettled.py": [
+        ("unsettled terms", "if not (is_open and state.is_tied)", "if True", "cannot_show"),
+    ],
+    "solve/allowance.py": [
+        ("whole pixels", "systematic + problem.rounding_variance", "systematic + 0", "whole_pixel"),
+        ("unseen twist", "np.maximum(unseen, 0)", "0", "cannot_show"),
+        (
+            "displaced chips",
+            "pattern + displacement_variance(problem, state)",
+            "pattern",
+            "slightly_out",
+        ),
+        (
+            "floating components",
+            "component_sigma *= floats",
+            "component_sigma *= False & floats",
+            "do_not_touch",
+        ),
+    ],
+    "solve/anchors.py": [
+        ("typical anchor", "problem.survey.settings.chooses_model", "False", "typical_scale"),
+        ("good anchor", "_GOOD_SHARE = 0.8", "_GOOD_SHARE = 0", "is_a_good_frame"),
     ],
     "solve/noise.py": [
         ("few residuals", "_FEW_RESIDUALS = 6", "_FEW_RESIDUALS = 0", "few_residuals"),
@@ -179,6 +230,12 @@ SWITCHES = {
         ("one component at a time", " and not is_still_growing", "", "test_noise"),
         ("measurable sizes", "measurable * np.isin", "0 * np.isin", "do_not_vanish"),
         ("noisy frames", "_NOISY_DOF = 1.5,", "_NOISY_DOF = np.inf,", "one_noisy"),
+    ],
+    "solve/populations.py": [
+        ("several populations", "_MOST_POPULATIONS = 3", "_MOST_POPULATIONS = 1", "on_one_side"),
+        ("fast stars", "_TAIL_VARIANCE = 0.03,", "_TAIL_VARIANCE = 1e-300,", "are_learned"),
+        ("imagined stars", "_IMAGINED_STARS = 2", "_IMAGINED_STARS = 1e-9", "cannot_show"),
+        ("head start", "= 18, 6", "= 18, 0", "marginal_population"),
     ],
     "solve/priors.py": [
         ("refitted headers", "< 2 * _MEDIAN_CHI2", "< 0", "twice"),
@@ -201,7 +258,7 @@ SWITCHES = {
         ("no drift", "0 if is_tied or priors.held.any() else TWIST", "0", "peak_of_the_marginal"),
     ],
     "solve/robust.py": [
-        ("unchecked links", "_MOST_LEVERAGE = 0.5", "_MOST_LEVERAGE = 9", "far_chance_link"),
+        ("unchecked pairs", "_MOST_LEVERAGE = 0.5", "_MOST_LEVERAGE = 9", "far_chance_link"),
         (
             "loosened priors",
             "if state.solution is not None and",
@@ -211,19 +268,37 @@ SWITCHES = {
         ("priors before matching", "_MATCHES_PER_TERM = 2", "_MATCHES_PER_TERM = 0", "not_bend"),
         ("all or none", ">= np.bincount(group) / 2", ">= 0", "mostly_wrong"),
     ],
-    "solve/allowance.py": [
-        ("whole pixels", "systematic + problem.rounding_variance", "systematic + 0", "whole_pixel"),
-        ("unseen twist", "np.maximum(unseen, 0)", "0", "cannot_show"),
-        (
-            "displaced chips",
-            "pattern + displacement_variance(problem, state)",
-            "pattern",
-            "slightly_out",
-        ),
-        ("floating sets", "set_sigma *= floats", "set_sigma *= False & floats", "do_not_touch"),
+    "solve/tracks.py": [
+        ("unknown drift", "_MEAN_ON_SKY if is", "_RELATIVE_MEAN if is", "reference_lacks"),
     ],
-    "conclusion.py": [("stars in a line", "_THINNEST = 0.03", "_THINNEST = 0", "in_a_line")],
-    "audit/contest.py": [
+    "verify/census.py": [
+        (
+            "unmatched regions",
+            "_CONTRAST = 0.25",
+            "_CONTRAST = 0",
+            "no_model_fits or raises_a_warning",
+        ),
+        (
+            "ambiguous is not missed",
+            "is_missed &= ~_have_neighbours(problem, state)",
+            "pass",
+            "no_sign_of",
+        ),
+        ("masked parts", "density[_cell(other, place)] / ", "np.inf / ", "no_sign_of"),
+        (
+            "blind chips",
+            "is_unmatched[of_chip > _WORTH_A_REMARK] = True",
+            "pass",
+            "matches_nothing",
+        ),
+        ("common faults", "_COMMON_SHARE = 0.4", "_COMMON_SHARE = 9", "too_few_stars_to_show"),
+    ],
+    "verify/chips.py": [
+        ("misled groups", "ENOUGH_STARS) & ~disagrees", "ENOUGH_STARS) & False", "bent_solution"),
+        ("vague leaders", "_VAGUEST_LEADER = 3", "_VAGUEST_LEADER = np.inf", "does_not_lead"),
+        ("errors of others", "_THROUGH_OTHERS = 6", "_THROUGH_OTHERS = 1", "not_blamed"),
+    ],
+    "verify/comparison.py": [
         ("ghosts", "(tells & ~is_ghost)", "(tells)", "ghost"),
         ("edges of a grid", "& _within_hull(moved[k][own[k]], sides[1 - k].z)", "", "grid_is"),
         (
@@ -235,42 +310,35 @@ SWITCHES = {
         ("exact hot pixels", "np.median(chi2) < EXACT_CHI2", "False", "beat_hot_pixels"),
         ("warped answers", "= 4, 0.25", "= 4, 0", "distorted"),
     ],
-    "audit/rivals.py": [
-        ("other sources", "_Hunt(others,", "_Hunt(others & False,", "comet"),
+    "verify/competitors.py": [
+        ("other sources", "_Search(others,", "_Search(others & False,", "comet"),
         ("repeats", "among & may_repeat", "False & may_repeat", "grid_is"),
-        ("ghosts hide no rival", " & ~is_ghost", "", "spikes"),
+        ("ghosts hide nothing", " & ~is_ghost", "", "spikes"),
+        ("loose fits", "is_apart & (", "(", "close_double"),
         (
-            "loose fits",
-            "is_apart & (",
-            "(",
-            "close_double",
-        ),
-        (
-            "exposed rivals",
-            "~is_exposed | (docket.n_shared < MANY_STARS)[side.trial]",
-            "~is_exposed",
+            "stars as hot pixels",
+            "~is_hot_pixel | (checked.n_shared < MANY_STARS)[side.trial]",
+            "~is_hot_pixel",
             "stay_put",
         ),
     ],
-    "audit/bonds.py": [("moving stars", "spread * span**2", "0", "test_motions")],
-    "audit/belief.py": [
-        ("may be turned", "is_few & survey", "is_few & False & survey", "among_turned_ones"),
-        ("more hearings", "_MOST_HEARINGS = 4", "_MOST_HEARINGS = 1", "decide or doubled"),
-        ("reference first", "is_witness * len(state.matches)", "0", "outweigh_many"),
-        ("priors decide", "    if not ambiguous:", "    if True:", "prior_decides or other_frames"),
-        ("many stars vouch", "is_sky | ~touches", "~touches", "saturated"),
-        ("few stars do not", "is_sky | ~touches", "True", "only_the_comet"),
+    "verify/edges.py": [
+        ("moving stars", "spread * span**2", "0", "test_motions"),
     ],
-    "audit/plan.py": [("even rivals", "and attempt == 0", "and False", "without_the_comet")],
-    "audit/sets.py": [
+    "verify/rejections.py": [
+        ("even competitors", "and attempt == 0", "and False", "without_the_comet"),
+    ],
+    "verify/status_codes.py": [
         ("unconfirmed sources", "1, share[pair]", "1, 1", "only_cosmic"),
         ("thin overlaps", "_DOUBTFUL_EDGE = 0.2", "_DOUBTFUL_EDGE = 0", "barely"),
     ],
-    "audit/chips.py": [
-        ("misled groups", "ENOUGH_STARS) & ~leaves", "ENOUGH_STARS) & False", "bent_solution"),
-        ("vague leaders", "_VAGUEST_LEADER = 3", "_VAGUEST_LEADER = np.inf", "does_not_lead"),
-        ("errors of others", "_THROUGH_OTHERS = 6", "_THROUGH_OTHERS = 1", "not_blamed"),
-        ("blind chips", "(expected >= ENOUGH_STARS)", "False", "disagrees"),
+    "verify/verification.py": [
+        ("may be turned", "is_few & survey", "is_few & False & survey", "among_turned_ones"),
+        ("more edges", "_MOST_EDGES_EXAMINED = 4", "_MOST_EDGES_EXAMINED = 1", "decide or doubled"),
+        ("reference first", "is_deciding * len(state.matches)", "0", "outweigh_many"),
+        ("priors decide", "    if not ambiguous:", "    if True:", "prior_decides or other_frames"),
+        ("many stars vouch", "is_sky | ~touches", "~touches", "saturated"),
+        ("few stars do not", "is_sky | ~touches", "True", "only_the_comet"),
     ],
 }
 

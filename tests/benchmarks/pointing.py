@@ -54,6 +54,7 @@ SCENES = {
     "stack": lambda: simulate_mosaic(**STACK, **HUBBLE),
     "raster+stack": survey_with_stack,
     "apart": lambda: simulate_mosaic(20, 10, overlap=-1.5),
+    "rich": lambda: simulate_mosaic(2, 2, size=4096, stars=50_000, references=5000),
     "survey-100k": lambda: simulate_mosaic(400, 250),
 }
 

@@ -37,6 +37,18 @@ def test_window_pairs(rng, n_a, n_b, unit):
     assert (np.diff(i) >= 0).all()
 
 
+@pytest.mark.parametrize("radius", [1e-9, 0.02, 0.5])
+def test_window_pairs_of_long_lists(radius):
+    rng = np.random.default_rng(0)
+    label, a = rng.integers(2, size=1500), as_plane(rng.normal(size=(1500, 2)))
+    b = a + radius * as_plane(rng.normal(size=(1500, 2)))
+
+    i, j = window_pairs(label, a, label, b, np.full(2, radius))
+
+    expected = np.argwhere((np.abs(a[:, None] - b) < radius) & (label[:, None] == label))
+    np.testing.assert_array_equal(np.column_stack([i, j])[np.lexsort((j, i))], expected)
+
+
 @given(rngs, st.integers(1, 60), st.sampled_from([0, 1, 3]))
 def test_close_pairs_lists_each_once_however_the_reaches_differ(rng, n, decades):
     points, reach2 = rng.random((n, 3)), 0.01 * 10 ** (decades * rng.uniform(-1, 1, n))

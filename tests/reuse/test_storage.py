@@ -1,15 +1,24 @@
 """A saved solution comes back whole."""
 
+from pathlib import Path
+
 import astropy.units as u
 import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import MaskedColumn, QTable
 
-from astro_ptgrefine import NotRefinedWarning, Refinement, refine_pointing, write_images
+from astro_ptgrefine import (
+    NotRefinedWarning,
+    Refinement,
+    apply_solution,
+    refine_pointing,
+    write_images,
+)
 from astro_ptgrefine.io.result_tables import write_ecsv
 from astro_ptgrefine.io.wcs_bytes import wcs_from_bytes, wcs_to_bytes
 from astro_ptgrefine.reuse import storage
+from astro_ptgrefine.simulate import simulate_mosaic
 from tests.reuse.scenes import apart, header_wcs, refined, save_exposures, small_mosaic
 from tests.wcs.kinds import KINDS, REAL, REAL_GWCS, make_header, read, read_real
 
@@ -137,3 +146,20 @@ def test_real_wcs_come_back(real_data, name):
 def test_any_name_comes_back_from_ecsv(tmp_path, name):
     write_ecsv(QTable({"name": ["a.fits", name], "shift": [1, 2] * u.mas}), tmp_path / "t.ecsv")
     assert QTable.read(tmp_path / "t.ecsv")["name"].tolist() == ["a.fits", name]
+
+
+def test_the_history_comes_back(tmp_path):
+    mosaic = simulate_mosaic(2, 2, scale_sigma=3e-3)
+    result = refine_pointing(mosaic.catalogs, mosaic.wcs, mosaic.reference)
+    result.write(tmp_path / "s.fits")
+    assert Refinement.read(tmp_path / "s.fits").history == result.history != ()
+
+
+def test_a_solution_of_release_0_2_opens_and_applies():
+    old = Refinement.read(Path(__file__).parents[1] / "data" / "release-0.2.0" / "solution.fits")
+    mosaic = simulate_mosaic(2, 1, size=64, stars=15)
+    assert old.history == ()
+    assert "max_err" not in old.frames.colnames
+    assert mosaic.errors(old.wcs).max() < 150 * u.mas
+    applied = apply_solution(old, list(mosaic.render()), frames=[0, 1])
+    assert max(map(apart, applied.wcs, old.wcs)) < 0.01

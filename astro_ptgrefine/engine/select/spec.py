@@ -1,4 +1,4 @@
-"""The form of a model: which terms it has, how large they may be, and which frames share them."""
+"""What a model is: which terms it has, how large they may be, and which frames share them."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -19,7 +19,7 @@ from ...core.survey import (
 )
 from ..solve.distortion import BLOCK_OF_TERM, Distortion, detector_shapes
 
-_ALIKE_FACTOR = 2.0  # priors whose widths agree within this give the same solution
+_ALIKE_FACTOR = 2.0  # priors whose sigmas agree within this give the same solution
 # The priors of the general model, as shares of a detector's half-width. They are about the errors
 # that the near search can still match through, and are narrow where few cameras need more, so that
 # a dozen stars can settle them.
@@ -36,15 +36,15 @@ _GENERAL_SIGMA = {
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """Widths are the sigmas of normal priors about zero. A width of zero leaves a term out."""
+    """A model, as the sigmas of normal priors about zero. A sigma of zero leaves a term out."""
 
     detector: Index  # (frames,): those with one label share a polynomial
-    block_sigma: Array  # (detectors, parts), in pixels
+    block_sigma: Array  # (detectors, blocks), in pixels
     term_sigma: Array  # (groups + 1, 2): of each one's scale and skews, and last the shared ones
 
     @classmethod
     def first(cls, survey: Survey) -> Self:
-        """With nothing but what the user asked for."""
+        """Return the model with nothing but what the user asked for."""
         no_terms = np.zeros((survey.n_groups + 1, 2))
         if lens := Distortion.of(survey):
             return cls(lens.owner, lens.block_sigma, no_terms)
@@ -117,11 +117,11 @@ class ModelSpec:
 
     @property
     def degree(self) -> int:
-        """Of the highest polynomial; zero if there is none."""
+        """Return the degree of the highest polynomial, or zero if there is none."""
         return _degree(self.block_sigma)
 
     def is_like(self, other: Self) -> bool:
-        """Whether a solution under one would serve for the other."""
+        """Return whether a solution under one would serve for the other."""
         own, theirs = (spec.block_sigma[spec.detector] for spec in (self, other))
         return bool(
             self.n_terms == other.n_terms
@@ -130,12 +130,12 @@ class ModelSpec:
         )
 
     def is_plainer_than(self, other: Self) -> bool:
-        """Whether it has fewer terms, a lower degree, or fewer frames with a polynomial."""
+        """Return whether it has fewer terms, a lower degree, or fewer frames with a polynomial."""
         own, theirs = (spec.block_sigma[spec.detector].any(axis=1).sum() for spec in (self, other))
         return bool(self.n_terms < other.n_terms or self.degree < other.degree or own < theirs)
 
     def applied_to(self, survey: Survey) -> Survey:
-        """The user's survey with this model. The solution learns the groups' priors itself."""
+        """Return the user's survey with this model. The solver learns the groups' priors itself."""
         settings = replace(survey.settings, n_terms=self.n_terms)
         # The priors of a group's terms have a shared mean. A detector that is its groups' only
         # chip must not have the same terms again, or nothing would fix how the two divide them.
@@ -152,7 +152,7 @@ def _degree(block_sigma: Array) -> int:
 
 
 def _given_detectors(survey: Survey) -> Index:
-    """(frames,): labels for those that may share a polynomial, as their WCS can all take it."""
+    """Return labels for the frames that may share a polynomial, as their WCS can all take it."""
     options = survey.options
     kind = np.unique(options.most_degree, return_inverse=True)[1]
     return by_appearance(options.detector * (kind.max() + 1) + kind)

@@ -28,12 +28,13 @@ from .sample import is_too_large
 from .spec import ModelSpec
 
 _DEGREE = 3
-# The families, and the prior probability that a header lacks each: a focal length that is nominal,
-# oblong pixels or refraction as well, a lens, and any distortion.
+# The families, and the prior probability that a header lacks each: the true focal length, oblong
+# pixels or refraction as well, a lens without or with that focal length, and any distortion.
 _FAMILIES = {
     ("scale",): 0.1,
     ("scale", "skew"): 0.1,
-    ("scale", "radial"): 0.25,
+    ("radial",): 0.15,
+    ("scale", "radial"): 0.15,
     ("scale", "skew", "2", "radial", "3"): 0.03,
 }
 _SIGMAS = np.geomspace(2e-5, 0.02, 10)  # of the half-width: from unseen to a camera lens
@@ -93,7 +94,7 @@ def unsettled_terms(
 
 
 def _thinned(problem: Problem, state: State) -> State:
-    """Return the state with all the stars of the reference, and only so many others as are cheap."""
+    """Return the state with all its reference stars, and only so many others as are cheap."""
     matches = state.matches
     is_listed = matches.source[matches.last] >= problem.n_detections
     share = max(_AFFORDABLE_MATCHES, _MATCHES_PER_GROUP * problem.survey.n_groups) / len(matches)

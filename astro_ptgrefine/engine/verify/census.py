@@ -16,7 +16,7 @@ from ...core.ellipses import mean_variance
 from ...core.pairs import quick_tree
 from ...core.segments import highest, total
 from ...core.sphere import Array, dot
-from ..match.gates import NARROWEST_GATE
+from ..match.gates import WIDEST_GATE
 from ..problem import Problem
 from ..solve.noise import initial_noise
 from ..state import TIED, State
@@ -34,7 +34,7 @@ _CONTRAST = 0.25
 # once in 30 mosaics, and the second once in 3,000.
 _WORTH_A_SEARCH, _WORTH_A_REMARK = 4.0, 9.0
 _COMMON_SHARE = 0.4  # of the frames of a detector
-# Fewer matches than this cannot show a region. They are too few if under this share of the possible.
+# Fewer matches than this cannot show a region. They are too few if under this share.
 _FEW_MATCHES, _LOW_SHARE = 25, 0.7
 _FEWEST_MISSING = 3  # sources that have no counterpart: one or two are usual
 # Errors are those of a misfit if they are this many times the stated ones, and over these pixels.
@@ -88,7 +88,7 @@ class Census:
             is_unexplained, is_unmatched = _judge(_count(problem, state, is_missed), group)
         is_unexplained |= _have_misfit(problem, state)
         is_unmatched &= is_connected[:, None]
-        # A fault that many frames of a detector show is also that of those with too few stars to.
+        # A fault that many frames of a detector show is also in those whose stars cannot show it.
         detector, shows = survey.options.detector, is_unmatched.sum(axis=1) > 0
         n_showing = total(detector, shows)
         is_common = (n_showing > 1) & (n_showing > _COMMON_SHARE * total(detector, is_connected))
@@ -114,11 +114,11 @@ def _have_neighbours(problem: Problem, state: State) -> Mask:
     """Return the unmatched (sources,) that have a source of another list within their errors."""
     rows, frame = np.flatnonzero(~state.is_matched), problem.source_frame
     variance, found = state.matching_variance(problem), np.zeros(frame.size, bool)
-    reach = np.sqrt(2 * NARROWEST_GATE * np.quantile(variance, _USUAL_QUANTILE))
+    reach = np.sqrt(2 * WIDEST_GATE * np.quantile(variance, _USUAL_QUANTILE))
     tree = quick_tree(state.vectors)
     distance, other = tree.query(state.vectors[rows], _NEAREST_SOURCES, distance_upper_bound=reach)
     other = np.minimum(other, frame.size - 1)  # the tree's mark for none
-    is_near = distance**2 < NARROWEST_GATE * (variance[rows, None] + variance[other])
+    is_near = distance**2 < WIDEST_GATE * (variance[rows, None] + variance[other])
     found[rows] = (is_near & (frame[other] != frame[rows, None])).any(axis=1)
     return found
 
@@ -181,7 +181,7 @@ class _Footprints:
         self._tree = quick_tree(state.model.frame_centres)
 
     def under(self, vector: Array) -> tuple[Index, Index, Array]:
-        """Return pairs of one of (n, 3) directions and a frame that it is on, and (pairs, 2) places.
+        """Return pairs of one of (n, 3) directions and a frame under it, and (pairs, 2) places.
 
         A place runs from 0 to 1 along each side.
         """

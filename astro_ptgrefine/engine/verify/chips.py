@@ -1,4 +1,4 @@
-"""Do the chips of a group agree? Each is also solved alone, to see where its own stars put it."""
+"""Whether the chips of a group agree, judged by solving each of them alone."""
 
 import numpy as np
 
@@ -63,9 +63,8 @@ def own_offsets(users_group: Index, model: Model) -> Array:
     The largest part of each of the user's (frames,) groups counts as the group.
     """
     group, centre = model.pointing.owner, model.frames.centre
-    leader = where_highest(users_group, np.bincount(group)[group], users_group.max() + 1)[
-        users_group
-    ]
+    size = np.bincount(group)[group]
+    leader = where_highest(users_group, size, users_group.max() + 1)[users_group]
     free = np.flatnonzero(group != group[leader])
     here, there = (model.pointing.place(frame, centre[free]) for frame in (free, leader[free]))
     offset = np.full(group.size, np.nan)
@@ -74,15 +73,12 @@ def own_offsets(users_group: Index, model: Model) -> Array:
 
 
 def disagreement(group: Index, problem: Problem, state: State) -> Array:
-    """(frames,): for the chips that part from the majority of their group, by how much; else zero.
+    """Return how far each frame lies from most of its group, or zero if it agrees.
 
-    ``group`` has the user's groups. The ``problem`` and its ``state`` have the chips set free.
+    ``group`` has the groups to compare within. The ``problem`` and its ``state`` have the chips set free.
     """
-    frames, own_group, n_groups = (
-        problem.survey.frames,
-        problem.survey.options.group,
-        group.max() + 1,
-    )
+    frames, own_group = problem.survey.frames, problem.survey.options.group
+    n_groups = group.max() + 1
     if state.solution is None:
         return np.zeros(len(frames))
     model, frame_component = state.model, state.component[own_group]
@@ -95,10 +91,8 @@ def disagreement(group: Index, problem: Problem, state: State) -> Array:
     points = np.concatenate([frames.centre[:, None], frames.corners], axis=1)[b].reshape(-1, 3)
     there, here = (model.pointing.place(np.repeat(chip, 5), points) for chip in (a, b))
     variance = np.add(*(_variance_at(state, np.repeat(own_group[f], 5), here) for f in (a, b)))
-    variance, apart2 = (
-        variance.reshape(-1, 5),
-        dot(there - here, there - here).reshape(-1, 5),
-    )
+    variance = variance.reshape(-1, 5)
+    apart2 = dot(there - here, there - here).reshape(-1, 5)
     least2 = np.maximum(
         2 * _SIGNIFICANT**2 * variance, (_LEAST_PIXELS * frames.pixel_scale[b, None]) ** 2
     )
@@ -120,14 +114,14 @@ def disagreement(group: Index, problem: Problem, state: State) -> Array:
 
 
 def _variance_at(state: State, group: Index, position: Array) -> Array:
-    """The variance per axis of (n, 3) points against a chip nearby."""
+    """Return the variance per axis of (n, 3) points against a chip nearby."""
     assert state.solution
     covariances = state.solution.covariance, _THROUGH_OTHERS * state.solution.local_covariance
     return np.minimum(*(state.model.pointing.variance_at(c, group, position) for c in covariances))
 
 
 def _match_counts(problem: Problem, state: State) -> tuple[Index, Index]:
-    """(frames,): the matches of each, and those among them that have a reference star."""
+    """Return the (frames,) counts of all matches, and of those that have a reference star."""
     matches, n_frames = state.matches, len(problem.survey.frames)
     frame = problem.source_frame[matches.source]
     is_listed = (frame[matches.last] == n_frames)[matches.star]
