@@ -117,7 +117,7 @@ def solve_all(
     fresh = iter(_outcomes([_within_wcs(mosaic, restarted) for mosaic in changed], options))
     again = [outcome or next(fresh) for outcome in kept]
 
-    reverts = _first_is_better(outcomes, again, is_void)
+    reverts = _first_is_better(outcomes, again, is_moved, is_void)
     chosen = [
         (mosaic, outcome)
         for is_first, pairs in ((True, (mosaics, outcomes)), (False, (regrouped, again)))
@@ -160,7 +160,9 @@ def _outcomes(
     return [outcome for batch in done for outcome in batch]
 
 
-def _first_is_better(first: list[Outcome], second: list[Outcome], is_void: Mask) -> Mask:
+def _first_is_better(
+    first: list[Outcome], second: list[Outcome], is_moved: Mask, is_void: Mask
+) -> Mask:
     """Return the frames whose first solution is to stand against their second.
 
     Mosaics of the two passes that share a frame are compared as a whole. A first solution cannot
@@ -177,7 +179,9 @@ def _first_is_better(first: list[Outcome], second: list[Outcome], is_void: Mask)
         is_void[outcome.frames.index] |= not outcome.is_final
     # Between equals the first stands, unless the second refines more frames.
     n_gained = total(label, is_refined(after.status_code) * 1.0 - is_refined(before.status_code))
-    is_better = (old > 0) & (old > new + np.where(n_gained > 0, 1, -1) * score_tolerance(new))
+    at_stake = total(label, after.score * is_moved)
+    lead = np.where(n_gained > 0, score_tolerance(new), -score_tolerance(at_stake))
+    is_better = (old > 0) & (old > new + lead)
     return (is_better & (total(label, is_void) == 0))[label]
 
 

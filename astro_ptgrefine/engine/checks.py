@@ -25,7 +25,7 @@ from .verify.rejections import without_rejected
 
 log = logging.getLogger(__name__)
 
-# A fault of the headers shows in many frames. Fewer than this share are left to the quad search.
+# A fault of the headers shows in many frames. With fewer than this share, each has its own.
 _MANY_FRAMES = 0.2
 _STARS_PER_COEFFICIENT = 5  # with more, one false match cannot bend a polynomial unseen
 
@@ -47,7 +47,7 @@ class Context:
 
 
 def unexplained_stars(best: Candidate, context: Context) -> Iterator[Revision]:
-    """Let the input WCS and a general model compete, where many frames leave much unexplained."""
+    """Let the input WCS and a general model compete, where frames leave much unexplained."""
     survey, state, hypothesis = best.problem.survey, best.state, best.hypothesis
     if survey.matches is not None or state.solution is None:
         return
@@ -62,18 +62,21 @@ def unexplained_stars(best: Candidate, context: Context) -> Iterator[Revision]:
             reason = f"{words}, and the matches at the input WCS explain more"
             yield Revision(hypothesis.with_model(hypothesis.spec, pairs), reason, margin)
     n_connected = state.is_connected[survey.options.group].sum()
-    is_common = is_unexplained.sum() >= _MANY_FRAMES * n_connected
     is_open = survey.settings.chooses_model and context.survey.settings.distortion is None
-    if not (is_open and is_common) or is_too_large(survey):
+    if not is_open or is_too_large(survey):
         return
-    general = ModelSpec.general(hypothesis.survey, is_tied=state.is_tied)
     reason = f"{words}, and a model with a scale, a skew and a distortion explains more"
-    # The first matches may be few, but they are surer than those that a misfit has let in since.
-    if context.is_first("general model"):
+    if is_unexplained.sum() >= _MANY_FRAMES * n_connected and context.is_first("general model"):
+        # The first matches may be few, but they are surer than those that a misfit has let in.
+        general = ModelSpec.general(hypothesis.survey, is_tied=state.is_tied)
         yield Revision(hypothesis.with_model(general), reason, 0.0)
-    elif context.specs and context.is_first("general model, from better matches"):
-        pairs = _pairs_of(state)
-        yield Revision(hypothesis.with_model(general, pairs, state.model), reason, margin)
+    is_alone = (np.bincount(survey.options.group) == 1)[survey.options.group]
+    is_odd = is_unexplained & is_alone
+    if 0 < is_odd.sum() < _MANY_FRAMES * n_connected + 1 < n_connected and context.is_first("own"):
+        spec = hypothesis.spec or ModelSpec.first(hypothesis.survey)
+        pairs = _pairs_of(state, without=is_odd[survey.detections.frame])
+        general = spec.with_general_for(hypothesis.survey, is_odd)
+        yield Revision(hypothesis.with_model(general, pairs), reason, score_tolerance(0.0))
 
 
 def false_matches(best: Candidate, context: Context) -> Iterator[Revision]:
@@ -98,11 +101,12 @@ def chips_out_of_place(best: Candidate, context: Context) -> Iterator[Revision]:
         yield Revision(hypothesis.regrouped(together), reason, REQUIRED)
     if "chips" in context.done or not (is_odd := chips.odd_chips(problem, state)).any():
         return
-    tried = chips.to_try_alone(problem, state, is_odd)
-    log.debug("solving %d chips by themselves", tried.sum())
-    is_on_odd_chip = np.append(is_odd, False)[problem.source_frame[state.matches.source]]
-    pairs = _pairs_of(replace(state, matches=state.matches.keeping(~is_on_odd_chip)))
-    alone = match_and_solve(hypothesis.regrouped(_set_free(group, tried), pairs))
+    pairs = _pairs_of(state, without=is_odd[problem.survey.detections.frame])
+    for tried in chips.to_try_alone(problem, state, is_odd):
+        log.debug("solving %d chips by themselves", tried.sum())
+        alone = match_and_solve(hypothesis.regrouped(_set_free(group, tried), pairs))
+        if chips.can_compare(group, alone.problem, alone.state):
+            break
     if alone.state.solution is None:
         return
     disagrees = chips.disagreement(group, alone.problem, alone.state) > 0
@@ -180,9 +184,12 @@ def _chosen_model(best: Candidate, state: State, context: Context) -> Iterator[R
     yield Revision(revised, f"the matches called for {spec.in_words}", least_gain)
 
 
-def _pairs_of(state: State) -> MatchedPairs:
-    """Return the matches of a state as pairs to start from, with its errors as their scatter."""
-    return MatchedPairs.within(state.matches, mean_variance(state.noise.ellipse))
+def _pairs_of(state: State, without: Mask | None = None) -> MatchedPairs:
+    """Return the matches of a state as pairs to start from, but for some (detections,)."""
+    matches = state.matches
+    if without is not None:
+        matches = matches.keeping(~np.isin(matches.source, np.flatnonzero(without)))
+    return MatchedPairs.within(matches, mean_variance(state.noise.ellipse))
 
 
 def _set_free(group: Index, is_free: Mask) -> Index:

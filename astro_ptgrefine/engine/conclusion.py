@@ -119,7 +119,7 @@ def _measured(best: Candidate, state: State, status_code: Index, anchor: Index |
         is_unexplained=best.census.is_unexplained & refined,
         max_variance=np.maximum(max_variance, variance[:, 0] + variance[:, 1]),
         good_part=good_part,
-        has_unmatched_part=best.census.is_unmatched.any(axis=(1, 2)) & refined & ~is_held,
+        has_unmatched_part=best.census.is_unmatched.any(axis=(1, 2)) & refined,
         group_offset=np.sqrt(displacement_variance(problem, state)) * refined,
     )
     return Outcome(

@@ -30,7 +30,7 @@ def worst_errors(
     state, anchor, allowance
         As for `frame_covariance`.
     moves : (frames,) ndarray
-        The frames that have errors. The others get a variance of zero.
+        The frames to which the solution gives errors, unlike an anchor.
 
     Returns
     -------
@@ -63,10 +63,13 @@ def worst_errors(
 
     # Where stars fail to match, the error may be anything. It is taken as the distance between
     # sources, beyond which a counterpart could not be told from a neighbour.
-    spacing2 = is_unmatched.any(axis=(1, 2)) / problem.detection_density
-    max_variance = np.maximum(variance.max(axis=(1, 2)), spacing2) * moves
+    unknown = is_unmatched.any(axis=(1, 2)) / problem.detection_density
+    # A chip that matches nowhere was not found within the whole range of the search.
+    is_lost = np.bincount(problem.source_frame[state.matches.source], minlength=len(frames) + 1) < 2
+    unknown = np.where((unknown > 0) & is_lost[:-1], problem.survey.search_radius**2, unknown)
+    max_variance = np.maximum(variance.max(axis=(1, 2)), unknown)
     good_part = np.full((len(frames), 2, 2), np.nan)
-    for frame in np.flatnonzero(is_poor.any(axis=(1, 2)) & moves):
+    for frame in np.flatnonzero(is_poor.any(axis=(1, 2))):
         place = _largest_rectangle(~is_poor[frame]) / CELLS
         good_part[frame] = frames.bounds[frame, 0] + place * frames.size[frame]
     return max_variance, good_part

@@ -11,6 +11,7 @@ from ..core.sphere import Array
 from ..core.survey import Survey
 
 REPEAT_PIXELS = 0.25  # nothing resolves two sources this close: they are one row, repeated
+_FURTHEST_PIXEL = 1e7  # a position beyond this is a value that stands for none
 _SANE_PIXELS = 1e-9, 1e4  # an error outside these stands for one that is not known
 _SAME_BRIGHTNESS = 0.01  # the difference in log flux under which two sources count as equal
 
@@ -23,6 +24,7 @@ def canonical(survey: Survey, brightest: int | None) -> Survey:
     """
     seen, has_matches = survey.detections, survey.matches is not None
     rows = np.flatnonzero(seen.usable | (has_matches & np.isfinite(seen.vector[:, 0])))
+    rows = rows[np.abs(seen.pixel[rows]).max(axis=1) < _FURTHEST_PIXEL]
     rows = rows[_by_frame_and_x(seen.take(rows))]
     if not has_matches:
         rows = rows[~_repeats(seen.frame[rows], seen.pixel[rows])]

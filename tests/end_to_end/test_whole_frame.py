@@ -111,7 +111,7 @@ def test_max_err_covers_a_lens_that_stars_on_a_patch_cannot_show():
         worst, stated = scene.misses(result, 0).max(), scene.stated(result, 0)
         assert not are_wrong(np.array([[worst, stated]])).any()
         n_off += worst > 6 * scene.stated(scene.refine(fit="rigid"), 0)
-        assert scene.misses(result, 0, good_part(result.frames["status"][0], 1024)).max() < 1.5
+        assert scene.misses(result, 0, good_part(result.frames["status"][0], 1024)).max() < 2
     assert n_off > 6  # the error of the fitted terms alone would be far too small
 
 

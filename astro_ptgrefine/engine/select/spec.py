@@ -58,10 +58,7 @@ class ModelSpec:
         Under it the errors stay small, and matching works its way out from the first matches.
         """
         spec = cls.first(survey)
-        most = survey.options.most_degree[np.unique(spec.detector, return_index=True)[1]]
-        share = np.array([_GENERAL_SIGMA.get(name, 0.0) for name in DISTORTION_BLOCKS])
-        half_width = detector_shapes(survey.frames, spec.detector)[1]
-        sigma = np.outer(half_width, share) * (most[:, None] >= BLOCK_ORDER)
+        sigma = _general_sigma(survey, spec.detector)
         sigma[:, SCALE_BLOCK] *= is_tied  # or else the fit would shrink the sky, and all misfits
         is_chip = spec.is_chip(survey.options.group)
         sigma[~is_chip, :SCALE_BLOCK] = 0
@@ -72,6 +69,15 @@ class ModelSpec:
         elif survey.n_groups > 1 and survey.options.is_guessed.any():  # each has a rough scale
             term_sigma[:, 0] = _GENERAL_SIGMA["scale"]
         return cls(spec.detector, sigma, term_sigma)
+
+    def with_general_for(self, survey: Survey, chosen: Mask) -> Self:
+        """Return this model, but with a general polynomial of its own for each chosen frame."""
+        detector = by_appearance(np.where(chosen, -1 - np.arange(chosen.size), self.detector))
+        frame = np.unique(detector, return_index=True)[1]
+        general = _general_sigma(survey, detector) * chosen[frame, None]
+        general[:, :SCALE_BLOCK] = 0  # its group has those terms
+        sigma = np.maximum(self.block_sigma[self.detector[frame]], general)
+        return replace(self, detector=detector, block_sigma=sigma)
 
     def radial_only(self, *, is_tied: bool) -> Self:
         """Return the model with a radial term in place of any curved polynomial of free form."""
@@ -145,6 +151,14 @@ class ModelSpec:
             return replace(survey, settings=settings)
         options = replace(survey.options, detector=self.detector, block_sigma=sigma[self.detector])
         return replace(survey, settings=replace(settings, distortion=degree), options=options)
+
+
+def _general_sigma(survey: Survey, detector: Index) -> Array:
+    """Return the (detectors, blocks) sigmas of the general model that each WCS can take."""
+    most = survey.options.most_degree[np.unique(detector, return_index=True)[1]]
+    share = np.array([_GENERAL_SIGMA.get(name, 0.0) for name in DISTORTION_BLOCKS])
+    half_width = detector_shapes(survey.frames, detector)[1]
+    return np.outer(half_width, share) * (most[:, None] >= BLOCK_ORDER)
 
 
 def _degree(block_sigma: Array) -> int:

@@ -25,7 +25,6 @@ CELLS = 4  # along each side of a frame
 _NEAREST_FRAMES = 3  # that are asked whether a source lies on them, besides its own
 _NEAREST_SOURCES = 4  # that are asked whether they could be a source's counterpart, with itself
 _USUAL_QUANTILE = 0.99  # of the variances, so that a few huge errors do not widen every look-up
-_MARGIN = 0.98  # of a frame's half-side: sources at the very edge are seldom measured
 # A region is unmatched if its share of matches is under this part of that of the rest. Nebulae,
 # vignetting and shallower neighbours often halve the share, so less would give false alarms.
 _CONTRAST = 0.25
@@ -36,7 +35,7 @@ _WORTH_A_SEARCH, _WORTH_A_REMARK = 4.0, 9.0
 _COMMON_SHARE = 0.4  # of the frames of a detector
 # Fewer matches than this cannot show a region. They are too few if under this share.
 _FEW_MATCHES, _LOW_SHARE = 25, 0.7
-_FEWEST_MISSING = 3  # sources that have no counterpart: one or two are usual
+_FEWEST_SOURCES = 3  # sources, matched or missed, that mean anything: one or two may be chance
 # Errors are those of a misfit if they are this many times the stated ones, and over these pixels.
 _MISFIT_FACTOR, _MISFIT_PIXELS = 3.0, 0.3
 
@@ -100,14 +99,18 @@ def _judge(every: list[_Counts], group: Index) -> tuple[Mask, Mask]:
     """Return the (frames,) that are unexplained, and the (frames, cells) that are unmatched."""
     is_unexplained = np.zeros(group.size, bool)
     is_unmatched = np.zeros((group.size, CELLS**2), bool)
+    of_chip, n_matched = np.zeros((2, group.size))
     for counts in every:
         of_region, region = _worst_regions(counts)
-        of_chip = _against_other_chips(counts, group)
+        n_matched += counts.matched.sum(axis=1)
+        of_chip += _against_other_chips(counts, group)
         is_unmatched |= region & (of_region > _WORTH_A_REMARK)[:, None]
-        is_unmatched[of_chip > _WORTH_A_REMARK] = True
-        is_unexplained |= np.maximum(of_region, of_chip) > _WORTH_A_SEARCH
-        is_unexplained |= _have_few_matches(counts, group)
-    return is_unexplained, is_unmatched
+        is_unexplained |= (of_region > _WORTH_A_SEARCH) | _have_few_matches(counts, group)
+    # A chip is one test where a region is the worst of many, so it needs less evidence.
+    is_blind = of_chip - np.log(group.size) > _WORTH_A_SEARCH
+    is_blind &= n_matched < _CONTRAST * (total(group, n_matched) / np.bincount(group))[group]
+    is_unmatched[is_blind] = True
+    return is_unexplained | is_blind, is_unmatched
 
 
 def _have_neighbours(problem: Problem, state: State) -> Mask:
@@ -140,57 +143,76 @@ def _count(problem: Problem, state: State, is_missed: Mask) -> list[_Counts]:
     in_frames, in_reference = np.zeros((2, n), bool)
     in_frames[matches.source[is_seen & (matches.size - is_listed > 1)[matches.star]]] = True
     in_reference[matches.source[is_seen & is_listed[matches.star]]] = True
-    footprints, counts = _Footprints(problem, state), []
+    footprints, group = _Footprints(problem, state, place), survey.options.group
+    with_reference, counts = per_cell(cell, in_reference), []
 
     if survey.n_groups > 1 and not survey.settings.reference_only:
         rows = np.flatnonzero(~in_frames & is_missed[:n])
         row, other, place = footprints.under(state.vectors.take(rows, 0))
-        own, group = frame[rows[row]], survey.options.group
-        could_match = (group[own] != group[other]) & (
-            state.component[group[own]] == state.component[group[other]]
-        )
+        own, component = frame[rows[row]], state.component[group]
+        could_match = (group[own] != group[other]) & (component[own] == component[other])
+        # A chip that matches nothing is itself at fault, and not the frames that lie over it.
+        could_match &= (total(frame, in_frames | in_reference, len(frames)) >= _FEWEST_SOURCES)[
+            other
+        ]
         # A frame that is shallower or masked there has counterparts for only a share of them.
         density = (per_cell(cell, ~state.is_hot_pixel) / frames.area[:, None]).ravel()
-        chance = (
-            np.minimum(density[_cell(other, place)] / density[cell[rows[row]]], 1) * could_match
+        share = np.minimum(density[_cell(other, place)] / density[cell[rows[row]]], 1)
+        n_covered, n_likely = (
+            per_cell(cell[rows], highest(row, weight * could_match, rows.size, 0.0))
+            for weight in (1.0, share)
         )
         matched = per_cell(cell, in_frames)
-        missed = per_cell(cell[rows], highest(row, chance, rows.size, 0.0))
-        counts.append(_Counts(matched, matched + missed))
+        possible = (matched + n_covered) * n_likely / np.maximum(n_covered, 1)
+        possible[with_reference >= _FEWEST_SOURCES] = 0  # there, the other frame is the wrong one
+        counts.append(_counts_of(matched, possible, group))
     if state.is_tied:
         entries = n + np.flatnonzero(~state.is_matched[n:] & is_missed[n:])
         _, under, place = footprints.under(state.vectors[entries])
-        is_tied = (state.component == TIED)[survey.options.group]
-        matched = per_cell(cell, in_reference)
+        is_tied = (state.component == TIED)[group]
         # A star that has no detections round it may be masked, or too faint.
         spare = per_cell(cell, ~in_reference & ~state.is_hot_pixel)
         missed = np.minimum(per_cell(_cell(under, place), is_tied[under]), spare)
-        counts.append(_Counts(matched, matched + missed))
+        counts.append(_counts_of(with_reference, with_reference + missed, group))
     return counts
 
 
-class _Footprints:
-    """The frames as a solution has them, without their distortions."""
+def _counts_of(matched: Array, possible: Array, group: Index) -> _Counts:
+    """Return the counts, with no cell expected to match more than the best of its group does.
 
-    def __init__(self, problem: Problem, state: State) -> None:
+    A patch of false sources, as on a galaxy, then does not pass for stars that fail to match.
+    """
+    most = highest(group, matched.max(axis=1), group.max() + 1)[group]
+    return _Counts(matched, np.maximum(np.minimum(possible, np.maximum(most, 1)[:, None]), matched))
+
+
+class _Footprints:
+    """The parts of the frames that have detections, as a solution has them but for distortions."""
+
+    def __init__(self, problem: Problem, state: State, place: Array) -> None:
+        """Lay them out from the (detections, 2) places, which run from 0 to 1 along each side."""
         frames, pointing = problem.survey.frames, state.model.pointing
         moved = (pointing.rotation @ pointing.stretch)[pointing.owner]
         sides = frames.jacobian * frames.size[:, :, None]
         # The columns are the sides and the centre, so the inverse gives gnomonic coordinates.
         self._to_frame = np.linalg.inv(moved @ np.hstack([sides, frames.centre[:, None]]).mT)
+        frame = problem.survey.detections.frame
+        self._low, self._high = (
+            sign * np.column_stack([highest(frame, sign * axis, len(frames)) for axis in place.T])
+            for sign in (-1, 1)
+        )
         self._tree = quick_tree(state.model.frame_centres)
 
     def under(self, vector: Array) -> tuple[Index, Index, Array]:
-        """Return pairs of one of (n, 3) directions and a frame under it, and (pairs, 2) places.
-
-        A place runs from 0 to 1 along each side.
-        """
+        """Return pairs of one of (n, 3) directions and a frame under it, and (pairs, 2) places."""
         k = np.arange(min(_NEAREST_FRAMES + 1, self._tree.n)) + 1
         frame = self._tree.query(vector, k)[1].ravel()
         row = np.repeat(np.arange(len(vector)), k.size)
         local = dot(self._to_frame.take(frame, 0), vector.take(row, 0)[:, None])
-        is_on = np.maximum(np.abs(local[:, 0]), np.abs(local[:, 1])) < _MARGIN / 2 * local[:, 2]
-        return row[is_on], frame[is_on], local[is_on, :2] / local[is_on, 2:] + 0.5
+        place = local[:, :2] / local[:, 2:] + 0.5
+        is_within = (place > self._low.take(frame, 0)) & (place < self._high.take(frame, 0))
+        is_on = is_within[:, 0] & is_within[:, 1] & (local[:, 2] > 0)
+        return row[is_on], frame[is_on], place[is_on]
 
 
 def _cell(frame: Index, place: Array) -> Index:
@@ -202,7 +224,7 @@ def _cell(frame: Index, place: Array) -> Index:
 def _worst_regions(counts: _Counts) -> tuple[Array, Mask]:
     """Return each frame's (frames,) evidence for an unmatched region, and its (frames, cells)."""
     evidence, region = np.zeros(len(counts.matched)), np.zeros(counts.matched.shape, bool)
-    rows = np.flatnonzero((counts.possible - counts.matched).sum(axis=1) >= _FEWEST_MISSING)
+    rows = np.flatnonzero((counts.possible - counts.matched).sum(axis=1) >= _FEWEST_SOURCES)
     if rows.size:
         whole = _Counts(*(count[rows].sum(axis=1, keepdims=True) for count in counts))
         each = _contrast(_Counts(*(count[rows] @ _REGIONS.T for count in counts)), whole)
@@ -214,9 +236,7 @@ def _worst_regions(counts: _Counts) -> tuple[Array, Mask]:
 def _against_other_chips(counts: _Counts, group: Index) -> Array:
     """Return the (frames,) evidence that a chip matches less than the rest of its group."""
     own = _Counts(*(count.sum(axis=1) for count in counts))
-    return _contrast(own, _Counts(*(total(group, count)[group] for count in own))) - np.log(
-        group.size
-    )
+    return _contrast(own, _Counts(*(total(group, count)[group] for count in own)))
 
 
 def _contrast(part: _Counts, whole: _Counts) -> Array:
@@ -237,7 +257,7 @@ def _contrast(part: _Counts, whole: _Counts) -> Array:
 def _have_few_matches(counts: _Counts, group: Index) -> Mask:
     """Return the frames whose groups have too few matches to show a region, and miss many."""
     matched, possible = (total(group, count.sum(axis=1))[group] for count in counts)
-    is_low = (matched < _LOW_SHARE * possible) & (possible - matched >= _FEWEST_MISSING)
+    is_low = (matched < _LOW_SHARE * possible) & (possible - matched >= _FEWEST_SOURCES)
     return is_low & (matched < _FEW_MATCHES)
 
 

@@ -32,12 +32,22 @@ def odd_chips(problem: Problem, state: State) -> Mask:
     return is_odd & ((np.bincount(group) > 1) & state.solution.active)[group]
 
 
-def to_try_alone(problem: Problem, state: State, is_odd: Mask) -> Mask:
-    """Return the (frames,) chips to solve by themselves, given that some are odd."""
+def to_try_alone(problem: Problem, state: State, is_odd: Mask) -> list[Mask]:
+    """Return the (frames,) chips to solve by themselves: many, and else only the odd ones.
+
+    The odd ones may be too few, as any group may hide a misplaced chip unless a distortion has
+    taken up its place. But a mosaic may fall apart when all its chips are set free.
+    """
     survey, group = problem.survey, problem.survey.options.group
-    # A distortion takes up a chip's usual place. Without one, any group may hide a misplaced chip.
     is_tried = survey.group_total(is_odd) > 0 if state.model.distortion else state.is_connected
-    return (is_tried & (np.bincount(group) > 1))[group]
+    return [(is_tried & (np.bincount(group) > 1))[group], is_odd]
+
+
+def can_compare(group: Index, alone: Problem, state: State) -> bool:
+    """Return whether the chips of each of the (frames,) groups that match alone are connected."""
+    own_group = alone.survey.options.group
+    has_matches = state.is_connected[own_group]
+    return not are_torn(group[has_matches], state.component[own_group][has_matches]).any()
 
 
 def is_systematic(group: Index, disagrees: Mask) -> bool:
@@ -53,7 +63,7 @@ def were_misled(problem: Problem, together: State, alone: State, disagrees: Mask
 
 def are_torn(group: Index, component: Index) -> Mask:
     """Return the frames of the groups that lie in several components. All are (frames,)."""
-    n_groups = group.max() + 1
+    n_groups = group.max(initial=0) + 1
     return (highest(group, component, n_groups) > -highest(group, -component, n_groups))[group]
 
 
