@@ -110,19 +110,14 @@ def chips_out_of_place(best: Candidate, context: Context) -> Iterator[Revision]:
     if alone.state.solution is None:
         return
     disagrees = chips.disagreement(group, alone.problem, alone.state) > 0
-    is_misled = chips.were_misled(problem, state, alone.state, disagrees)
     # Only the chips that were solved alone have found all their stars.
-    if survey.settings.chooses_model and (is_misled or chips.is_systematic(group, disagrees)):
+    if survey.settings.chooses_model and chips.is_systematic(group, disagrees):
         complete = replace(state, noise=alone.state.noise)
         yield from _chosen_model(best, complete.with_matches(problem, alone.state.matches), context)
     pairs = _pairs_of(alone.state)
     if disagrees.any():
         reason = f"{_named(survey, disagrees)} had to move apart from the rest of the exposure"
         yield Revision(hypothesis.regrouped(_set_free(group, disagrees), pairs), reason, 0.0)
-    if is_misled:
-        reason = "the chips found more stars by themselves than their groups had"
-        margin = score_tolerance(best.score)
-        yield Revision(hypothesis.regrouped(group, pairs), reason, margin)
 
 
 def missing_terms(best: Candidate, context: Context) -> Iterator[Revision]:

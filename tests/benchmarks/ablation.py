@@ -65,12 +65,8 @@ SWITCHES = {
             "False",
             "only_on_a_patch or few_stars_gets or camera_lens",
         ),
-        (
-            "general again",
-            'context.is_first("general model, from better matches")',
-            "False",
-            "oblong_and_scaled",
-        ),
+        ("one odd frame", 'context.is_first("own")', "False", "one_oblong"),
+        ("odd chips alone", "if chips.can_compare(", "if True or chips.can_compare(", "fall_apart"),
         (
             "radial competes",
             "_STARS_PER_COEFFICIENT = 5",
@@ -258,7 +254,12 @@ SWITCHES = {
         ("no drift", "0 if is_tied or priors.held.any() else TWIST", "0", "peak_of_the_marginal"),
     ],
     "solve/robust.py": [
-        ("unchecked pairs", "_MOST_LEVERAGE = 0.5", "_MOST_LEVERAGE = 9", "far_chance_link"),
+        (
+            "unchecked pairs",
+            "_MOST_LEVERAGE = 0.5",
+            "_MOST_LEVERAGE = 9",
+            "far_chance_link or empty_corner",
+        ),
         (
             "loosened priors",
             "if state.solution is not None and",
@@ -284,19 +285,19 @@ SWITCHES = {
             "pass",
             "no_sign_of",
         ),
-        ("masked parts", "density[_cell(other, place)] / ", "np.inf / ", "no_sign_of"),
+        ("masked parts", "density[_cell(other, place)] / ", "np.inf / ", "masked_corner"),
         (
             "blind chips",
-            "is_unmatched[of_chip > _WORTH_A_REMARK] = True",
+            "is_unmatched[is_blind] = True",
             "pass",
             "matches_nothing",
         ),
+        ("patches of junk", "np.maximum(most, 1)[:, None]", "np.inf", "seldom_a_sign"),
         ("common faults", "_COMMON_SHARE = 0.4", "_COMMON_SHARE = 9", "too_few_stars_to_show"),
     ],
     "verify/chips.py": [
-        ("misled groups", "ENOUGH_STARS) & ~disagrees", "ENOUGH_STARS) & False", "bent_solution"),
         ("vague leaders", "_VAGUEST_LEADER = 3", "_VAGUEST_LEADER = np.inf", "does_not_lead"),
-        ("errors of others", "_THROUGH_OTHERS = 6", "_THROUGH_OTHERS = 1", "not_blamed"),
+        ("errors of others", "_THROUGH_OTHERS = 6", "_THROUGH_OTHERS = 1", "chip or group"),
     ],
     "verify/comparison.py": [
         ("ghosts", "(tells & ~is_ghost)", "(tells)", "ghost"),

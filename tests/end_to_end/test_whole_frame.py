@@ -183,6 +183,14 @@ def test_a_masked_part_and_close_doubles_are_no_sign_of_a_wrong_wcs(seed):
     assert set(refine(mosaic).frames["status"]) == {"ok"}
 
 
+def test_a_masked_corner_is_not_held_against_the_frame_over_it(seed):
+    mosaic = stack(2, seed, stars=300, references=0)
+    table = mosaic.catalogs[0]
+    masked = table[(table["x"] > 150) | (table["y"] > 150)]
+    statuses = refine(with_frames(mosaic, "catalogs", {0: masked})).frames["status"]
+    assert not any("do not match" in status for status in statuses)
+
+
 def test_a_frame_with_too_few_stars_to_show_a_fault_shares_that_of_its_fellows(seed):
     mosaic = stack(4, seed, dither=2, stars=200, references=200, **SHARP)
     scene = seen_through(mosaic, overscan_gap)
@@ -320,3 +328,49 @@ def test_stars_that_other_frames_confirm_lead_the_quad_search(seed, rng):
 
     scene = with_headers(Scene(with_tables(mosaic, with_cosmic_rays)), twist=40)
     assert judge(scene)[:, 0].max() < 0.5
+
+
+def test_one_oblong_frame_gets_terms_of_its_own(seed):
+    mosaic = simulate_mosaic(3, 3, seed=seed, stars=100, references=60)
+    odd = with_headers(Scene(mosaic), np.diag([1.05, 1])).mosaic.wcs[4]
+    errors = judge(Scene(with_frames(mosaic, "wcs", {4: odd})))
+    assert errors[:, 0].max() < 0.3
+
+
+def test_false_sources_on_a_patch_are_seldom_a_sign_of_a_wrong_wcs(seed, rng):
+    def with_knots(table):
+        return with_rows(table, *rng.uniform(5, 60, (2, 60)), 1.0)
+
+    n_blamed = 0
+    for sky in range(10):
+        mosaic = with_tables(stack(3, 10 * seed + sky, stars=60, references=0), with_knots)
+        n_blamed += sum("do not match" in text for text in Scene(mosaic).refine().frames["status"])
+    assert n_blamed < 10  # of 30; counting every source would blame nearly all
+
+
+@pytest.mark.parametrize(
+    ("layout", "sky"), [({"nx": 2}, 0), ({"nx": 2}, 2), ({"nx": 1, "repeats": 3}, 0)], ids=str
+)
+def test_a_chip_is_put_right_where_chips_alone_would_fall_apart(layout, sky):
+    """With no reference, each chip overlaps only some of the others."""
+    mosaic = simulate_mosaic(ny=1, chips=2, seed=sky, references=0, **layout)
+    scene = Scene(with_frames(mosaic, "wcs", {sky: nudged(mosaic.wcs[sky], 30)}))
+    result = scene.refine()
+    assert "an offset of its own" in result.frames["status"][sky]
+    assert np.ptp([scene.misses(result, i).mean() for i in range(len(mosaic.wcs))]) < 1
+
+
+def test_a_chip_that_is_lost_has_an_error_as_large_as_the_search(seed):
+    mosaic = stack(2, seed, chips=2, stars=100, references=60)
+    table = mosaic.catalogs[0].copy()
+    table["x"] = table["x"][::-1]
+    result = Scene(with_frames(mosaic, "catalogs", {0: table})).refine(search_radius=200 * u.arcsec)
+    assert result.frames["max_err"][0] >= 199 * u.arcsec
+    assert set(result.frames["status"][1:]) == {"ok"}
+
+
+def test_a_fill_value_for_a_position_is_left_out():
+    mosaic = simulate_mosaic(2, 1, seed=1)
+    table = mosaic.catalogs[0].copy()
+    table["x"][0] = 9.97e36
+    assert_right(mosaic, refine(with_frames(mosaic, "catalogs", {0: table})))

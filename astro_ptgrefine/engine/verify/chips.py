@@ -9,7 +9,7 @@ from ..problem import Problem
 from ..solve.allowance import displacement_variance
 from ..solve.model import Model
 from ..state import State
-from .reference import ENOUGH_STARS, finds_too_few
+from .reference import finds_too_few
 
 # Two chips disagree by this many sigma and this many pixels. Less is left to the error bars.
 _SIGNIFICANT, _LEAST_PIXELS = 4.0, 0.25
@@ -55,12 +55,6 @@ def is_systematic(group: Index, disagrees: Mask) -> bool:
     return bool(2 * (total(group, disagrees) > 0).sum() > (np.bincount(group) > 1).sum())
 
 
-def were_misled(problem: Problem, together: State, alone: State, disagrees: Mask) -> bool:
-    """Return whether chips that agree with their groups find far more stars by themselves."""
-    in_group, by_itself = (_match_counts(problem, state)[0] for state in (together, alone))
-    return bool(((by_itself >= 2 * in_group + ENOUGH_STARS) & ~disagrees).any())
-
-
 def are_torn(group: Index, component: Index) -> Mask:
     """Return the frames of the groups that lie in several components. All are (frames,)."""
     n_groups = group.max(initial=0) + 1
@@ -85,13 +79,15 @@ def own_offsets(users_group: Index, model: Model) -> Array:
 def disagreement(group: Index, problem: Problem, state: State) -> Array:
     """Return how far each frame lies from most of its group, or zero if it agrees.
 
-    ``group`` has the groups to compare within. The ``problem`` and its ``state`` have the chips set free.
+    ``group`` has the groups to compare within, and the ``problem`` has their chips set free.
     """
     frames, own_group = problem.survey.frames, problem.survey.options.group
-    n_groups = group.max() + 1
     if state.solution is None:
         return np.zeros(len(frames))
-    model, frame_component = state.model, state.component[own_group]
+    # Only chips that matches connect can be compared, so each such part of a group has its leader.
+    model, parts = state.model, np.column_stack([group, state.component[own_group]])
+    group = np.unique(parts, axis=0, return_inverse=True)[1].ravel()
+    n_groups = group.max() + 1
     chips = np.flatnonzero(state.solution.active[own_group])
     chips = chips[np.argsort(group[chips], kind="stable")]
     size = np.bincount(group[chips])
@@ -106,8 +102,7 @@ def disagreement(group: Index, problem: Problem, state: State) -> Array:
     least2 = np.maximum(
         2 * _SIGNIFICANT**2 * variance, (_LEAST_PIXELS * frames.pixel_scale[b, None]) ** 2
     )
-    comparable = frame_component[a] == frame_component[b]
-    differs = comparable & (apart2 > least2).any(axis=1)
+    differs = (apart2 > least2).any(axis=1)
 
     # The chip that most others agree with leads, and among equals the one nearest to its input WCS.
     # A vague solution agrees with everything, so it may not lead.
@@ -115,7 +110,7 @@ def disagreement(group: Index, problem: Problem, state: State) -> Array:
     may_lead = (
         vagueness < _VAGUEST_LEADER * -highest(group[chips], -vagueness, n_groups)[group[chips]]
     )
-    company = total(a, comparable & ~differs, len(frames))[chips]
+    company = total(a, ~differs, len(frames))[chips]
     moved = norm(model.pointing.place(chips, frames.centre[chips]) - frames.centre[chips])
     merit = size.max(initial=0) * may_lead + company - moved
     leader = np.append(chips, -1)[where_highest(group[chips], merit, n_groups)]
