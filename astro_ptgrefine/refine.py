@@ -179,7 +179,7 @@ def refine_images(
         frame's sources to be extracted.
     fwhm, threshold : float, optional
         As for `extract_sources`. Unless ``threshold`` is given, a frame that yields too few
-        sources to lock is searched deeper.
+        sources to match is searched deeper.
     mask : array, path or regions, or a list of them, optional
         What to leave out, such as a foreground or a bad corner: one mask for all frames, or one
         or `None` for each. It applies to ``catalogs`` too. See :ref:`masks`.

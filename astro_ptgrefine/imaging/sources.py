@@ -102,7 +102,7 @@ def extract_one(work: tuple[ImageFrame, float | None, float | None]) -> Extracte
 def _are_blends(frame: ImageFrame, fwhm: float | None, found: Extracted) -> bool:
     """Whether a width was given at which no star shows, and the frame has far narrower ones.
 
-    Its sources are then clumps of stars, which may lock, but lie far from any of them.
+    Its sources are then clumps of stars, which may match, but lie far from any of them.
     """
     if fwhm is None or found.has_own_psf or found.fwhm < _GROSS_WIDTH * WIDEST_COSMIC_RAY:
         return False

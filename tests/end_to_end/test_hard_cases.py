@@ -199,7 +199,7 @@ def test_unrelated_sources_are_never_refined(scene, seed, rng):
         assert not refine(mosaic).frames["refined"].any()
 
 
-def test_unrelated_clusters_do_not_lock(seed, rng):
+def test_unrelated_clusters_do_not_match(seed, rng):
     """Two star clusters have many close pairs, by chance at their own density."""
     mosaic = simulate_mosaic(1, 1, repeats=4, seed=seed, stars=300, references=0)
 

@@ -39,7 +39,7 @@ def test_cosmic_rays_of_a_deep_stack_do_not_make_stars():
     assert np.mean(true < 0) < 0.01
 
 
-def test_unrelated_frames_of_close_doubles_do_not_lock():
+def test_unrelated_frames_of_close_doubles_do_not_match():
     """Every star has the same few knots, as on its spikes."""
     mosaic, rng = simulate_mosaic(8, 8, stars=6, references=0), np.random.default_rng(0)
 
@@ -284,7 +284,7 @@ def test_missing_errors_do_not_vanish_behind_those_of_a_rough_reference():
 
 @pytest.mark.filterwarnings("ignore::astro_ptgrefine.NotRefinedWarning")
 def test_stars_are_not_exposed_by_the_errors_of_a_first_solution():
-    """Each frame first locks to a rough reference by itself, so that they disagree a little."""
+    """Each frame first matches a rough reference by itself, so that they disagree a little."""
     for seed in range(12):
         mosaic = stack(
             2, seed, dither=0, stars=7, references=7, completeness=0.7, centroid_sigma=0.01
@@ -303,7 +303,7 @@ def test_sets_whose_overlap_holds_only_cosmic_rays_both_stand(seed):
     assert refine(with_frames(both, "wcs", aside)).frames["refined"].all()
 
 
-def test_exact_hot_pixels_do_not_lock_frames_that_share_no_stars(seed, rng):
+def test_exact_hot_pixels_do_not_join_frames_that_share_no_stars(seed, rng):
     mosaic, hot = stack(3, seed, dither=20, references=0), rng.uniform(0, 255, (2, 60))
     mosaic = with_tables(mosaic, lambda table: with_rows(scattered(table, rng), *hot, 1e5))
     with pytest.warns(NotRefinedWarning, match="3 of 3"):

@@ -75,7 +75,7 @@ def test_field_rotation_with_one_header_for_all(seed):
     assert_right(mosaic, refine(mosaic))
 
 
-def test_frames_that_locked_through_small_twists_stay_locked(seed):
+def test_frames_that_matched_through_small_twists_stay_there(seed):
     mosaic = stack(30, seed, dither=3, references=0, stars=100, centroid_sigma=0.03)
     for i in range(1, 30):
         mosaic = misdescribed(mosaic, [i], twist=0.6 * i if i < 29 else 180)
@@ -84,7 +84,7 @@ def test_frames_that_locked_through_small_twists_stay_locked(seed):
     assert result.frames["status"][20].endswith("turned by 12 deg")
 
 
-def test_one_star_does_not_lock_a_frame_among_turned_ones(seed, rng):
+def test_one_star_does_not_place_a_frame_among_turned_ones(seed, rng):
     """A star at the middle of a frame matches at any roll."""
     mosaic = stack(10, seed, dither=0, pointing_sigma=0.1 * u.arcsec)
     mosaic = with_frames(mosaic, "catalogs", {9: mosaic.catalogs[9][:0]})
@@ -122,7 +122,7 @@ def test_a_frame_with_too_few_stars_follows_its_neighbour(seed):
     assert_right(mosaic, refine(mosaic), mas=700)
 
 
-def test_a_chance_lock_at_the_centre_of_a_flip_is_not_believed(seed, rng):
+def test_a_chance_offset_at_the_centre_of_a_flip_is_not_believed(seed, rng):
     """Stars that lie in pairs about the centre match themselves in a frame that is upside down."""
     mosaic = stack(6, seed, dither=3, references=0, stars=60)
     pairs = rng.uniform(20, 235, (2, 3))
@@ -181,7 +181,7 @@ def test_unrelated_frames_among_lost_ones_are_left_alone(references, seed, rng):
     assert result.wcs[5].wcs.compare(mosaic.wcs[5].wcs)
 
 
-def test_frames_that_lock_at_once_are_not_searched(monkeypatch):
+def test_frames_that_match_at_once_are_not_searched(monkeypatch):
     monkeypatch.setattr(
         regrouping, "place_lost_frames", lambda *_: pytest.fail("the wide search ran")
     )

@@ -44,7 +44,7 @@ def test_many_stars_beat_a_bright_comet(speed, references, seed, rng):
 
 
 def test_stars_beat_a_comet_that_the_headers_follow(seed, rng):
-    """The comet then locks in the tightest search, which never sees the stars."""
+    """The comet then matches in the tightest search, which never sees the stars."""
     mosaic = with_comet(stack(5, seed, references=0), 7, rng, (15, 0))
     mosaic = replace(mosaic, wcs=[nudged(w, -15 * i, 0) for i, w in enumerate(mosaic.wcs)])
     assert_right(mosaic, refine(mosaic))
@@ -180,7 +180,7 @@ def test_one_doubled_frame_is_ambiguous(seed):
         assert_right(mosaic, refine(mosaic), frames=[0, 1, 3])
 
 
-def test_a_false_lock_between_frames_does_not_override_the_reference(seed, rng):
+def test_a_false_offset_between_frames_does_not_override_the_reference(seed, rng):
     """The things that the frames share outnumber the stars, and no rival bond can beat them."""
     mosaic, things = stack(4, seed, stars=25), rng.uniform(0, 255, (2, 150))
     step = np.array([[14.0], [-9.0]])

@@ -191,6 +191,14 @@ def test_a_masked_corner_is_not_held_against_the_frame_over_it(seed):
     assert not any("do not match" in status for status in statuses)
 
 
+def test_a_shallow_half_is_not_held_against_the_frame_over_it(seed):
+    mosaic = stack(2, seed, stars=1000, references=0, dither=2)
+    table = mosaic.catalogs[0]
+    clouded = table[(table["x"] > 128) | (table["flux"] > np.quantile(table["flux"], 0.85))]
+    statuses = refine(with_frames(mosaic, "catalogs", {0: clouded})).frames["status"]
+    assert not any("do not match" in status for status in statuses)
+
+
 def test_a_frame_with_too_few_stars_to_show_a_fault_shares_that_of_its_fellows(seed):
     mosaic = stack(4, seed, dither=2, stars=200, references=200, **SHARP)
     scene = seen_through(mosaic, overscan_gap)

@@ -36,6 +36,7 @@ _COMMON_SHARE = 0.4  # of the frames of a detector
 # Fewer matches than this cannot show a region. They are too few if under this share.
 _FEW_MATCHES, _LOW_SHARE = 25, 0.7
 _FEWEST_SOURCES = 3  # sources, matched or missed, that mean anything: one or two may be chance
+_SURE_COUNT = 5  # a cell that should have so many sources has none under once in 100 times
 # Errors are those of a misfit if they are this many times the stated ones, and over these pixels.
 _MISFIT_FACTOR, _MISFIT_PIXELS = 3.0, 0.3
 
@@ -152,12 +153,13 @@ def _count(problem: Problem, state: State, is_missed: Mask) -> list[_Counts]:
         own, component = frame[rows[row]], state.component[group]
         could_match = (group[own] != group[other]) & (component[own] == component[other])
         # A chip that matches nothing is itself at fault, and not the frames that lie over it.
-        could_match &= (total(frame, in_frames | in_reference, len(frames)) >= _FEWEST_SOURCES)[
-            other
-        ]
+        n_matched = total(frame, in_frames | in_reference, len(frames))
+        could_match &= n_matched[other] >= _FEWEST_SOURCES
         # A frame that is shallower or masked there has counterparts for only a share of them.
-        density = (per_cell(cell, ~state.is_hot_pixel) / frames.area[:, None]).ravel()
+        n_sources = per_cell(cell, ~state.is_hot_pixel)
+        density = (n_sources / frames.area[:, None]).ravel()
         share = np.minimum(density[_cell(other, place)] / density[cell[rows[row]]], 1)
+        share[_near_masks(n_sources).ravel()[_cell(other, place)]] = 0
         n_covered, n_likely = (
             per_cell(cell[rows], highest(row, weight * could_match, rows.size, 0.0))
             for weight in (1.0, share)
@@ -175,6 +177,14 @@ def _count(problem: Problem, state: State, is_missed: Mask) -> list[_Counts]:
         missed = np.minimum(per_cell(_cell(under, place), is_tied[under]), spare)
         counts.append(_counts_of(with_reference, with_reference + missed, group))
     return counts
+
+
+def _near_masks(n_sources: Array) -> Mask:
+    """Return the (frames, cells) that are empty beyond chance, and those next to them."""
+    is_masked = (n_sources == 0) & (n_sources.mean(axis=1, keepdims=True) > _SURE_COUNT)
+    place = np.indices((CELLS, CELLS)).reshape(2, -1, 1)
+    are_adjacent = (np.abs(place - place.mT) <= 1).all(axis=0)
+    return is_masked @ are_adjacent
 
 
 def _counts_of(matched: Array, possible: Array, group: Index) -> _Counts:

@@ -1,4 +1,4 @@
-"""Locks that are there, and are easy to miss."""
+"""Offsets that are there, and are easy to miss."""
 
 from dataclasses import replace
 
@@ -41,7 +41,7 @@ def test_frames_of_one_group_that_overlap(dither, n_frames, n_visits, references
     assert_right(mosaic, refine(mosaic, groups=groups))
 
 
-def test_copies_do_not_make_unrelated_groups_lock(seed, rng):
+def test_copies_do_not_make_unrelated_groups_match(seed, rng):
     mosaic = simulate_mosaic(6, 6, seed=seed, stars=15, references=15)
     once = with_tables(mosaic, lambda table: scattered(table, rng))
     copies = {name: getattr(once, name) * 4 for name in ("catalogs", "wcs", "true_wcs")}
@@ -65,7 +65,7 @@ def test_rich_frames_on_one_pixel_grid(own, references, seed, rng):
     assert_right(mosaic, refine(mosaic), mas=20)
 
 
-def test_stars_on_one_pixel_grid_do_not_lock_to_their_ghosts(seed):
+def test_stars_on_one_pixel_grid_do_not_match_their_ghosts(seed):
     mosaic = stack(2, seed, dither=0, stars=100, references=0, centroid_sigma=0.03)
     table = mosaic.catalogs[1]
     ghosts = with_rows(table, table["x"] + 9, table["y"] + 4, table["flux"] / 20, 0.03)

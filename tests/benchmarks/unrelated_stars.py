@@ -52,7 +52,7 @@ SCENES = {
 }
 
 
-def false_locks(name, seed, **changes):
+def false_matches(name, seed, **changes):
     """The number of unrelated frames that are refined, and the number that there are."""
     scene, every, places, options = SCENES[name]
     mosaic, rng = simulate_mosaic(seed=seed, **scene | changes), np.random.default_rng([seed, 1])
@@ -75,7 +75,7 @@ def main():
         counts, seeds = np.zeros(2, int), itertools.count(args.seed)
         start = time.perf_counter()
         while counts[1] < args.frames:
-            counts += false_locks(name, next(seeds))
+            counts += false_matches(name, next(seeds))
         each = (time.perf_counter() - start) / counts[1]
         print(f"{name:15}{counts[0]:4} of {counts[1]} refined, {each:.3f} s each", flush=True)
         over |= counts[0] > LIMIT * counts[1]
