@@ -258,7 +258,7 @@ SWITCHES = {
             "unchecked pairs",
             "_MOST_LEVERAGE = 0.5",
             "_MOST_LEVERAGE = 9",
-            "far_chance_link or empty_corner",
+            "nothing_tests",
         ),
         (
             "loosened priors",
@@ -285,7 +285,12 @@ SWITCHES = {
             "pass",
             "no_sign_of",
         ),
-        ("masked parts", "density[_cell(other, place)] / ", "np.inf / ", "masked_corner or shallow_half"),
+        (
+            "masked parts",
+            "density[_cell(other, place)] / ",
+            "np.inf / ",
+            "masked_corner or shallow_half",
+        ),
         (
             "blind chips",
             "is_unmatched[is_blind] = True",
@@ -293,12 +298,11 @@ SWITCHES = {
             "matches_nothing",
         ),
         ("edges of masks", "_SURE_COUNT = 5", "_SURE_COUNT = 1e9", "masked_corner"),
-        ("patches of junk", "np.maximum(most, 1)[:, None]", "np.inf", "seldom_a_sign"),
+        ("patches of junk", "most[:, None]", "np.inf", "seldom_a_sign"),
         ("common faults", "_COMMON_SHARE = 0.4", "_COMMON_SHARE = 9", "too_few_stars_to_show"),
     ],
     "verify/chips.py": [
         ("vague leaders", "_VAGUEST_LEADER = 3", "_VAGUEST_LEADER = np.inf", "does_not_lead"),
-        ("errors of others", "_THROUGH_OTHERS = 6", "_THROUGH_OTHERS = 1", "chip or group"),
     ],
     "verify/comparison.py": [
         ("ghosts", "(tells & ~is_ghost)", "(tells)", "ghost"),

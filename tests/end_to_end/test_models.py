@@ -29,7 +29,7 @@ def test_scale_and_skew_are_recovered(fit, skew, chips, seed):
 
 @pytest.mark.parametrize("sky", [12, 34])
 def test_a_far_chance_link_does_not_bend_a_skewed_frame(sky):
-    """Skies in which the first offset of one exposure is a strip of true stars and one false one."""
+    """Skies in which an exposure first matches on a strip of true stars and one false one."""
     mosaic = simulate_mosaic(3, 3, seed=sky, chips=3, scale_sigma=5e-3, skew_sigma=3e-3)
     result = refine(mosaic, fit="affine", groups=mosaic.groups, robust=False)
     assert_right(mosaic, result)

@@ -66,15 +66,25 @@ def test_a_lens_seen_by_few_stars_gets_one_radial_term(pixels, seed):
     assert "a radial distortion" in result.history[-1]
 
 
-def test_a_chance_star_in_an_empty_corner_does_not_bend_a_lens(seed):
-    scene = seen_through(stack(1, seed, stars=28, references=28, **SHARP), lens(1024, -7))
+def with_chance_star(scene, counterpart):
+    """Empty a corner of the only frame, but for a false source with a reference star at x + iy."""
     table, reference = scene.mosaic.catalogs[0], scene.mosaic.reference
     table = with_rows(table[table["x"] + table["y"] > 600], [12.0], [20.0], 1e4, 0.04)
-    beside = scene.ideal(np.array([15.0 + 16j]))
     reference = reference[np.append(np.arange(len(reference)), 0)]
-    sky = scene.mosaic.true_wcs[0].pixel_to_world_values(beside.real, beside.imag)
+    sky = scene.mosaic.true_wcs[0].pixel_to_world_values([counterpart.real], [counterpart.imag])
     reference["ra"][-1:], reference["dec"][-1:] = sky * u.deg
-    scene = replace(scene, mosaic=replace(scene.mosaic, catalogs=[table], reference=reference))
+    return replace(scene, mosaic=replace(scene.mosaic, catalogs=[table], reference=reference))
+
+
+def test_a_chance_star_in_an_empty_corner_does_not_bend_a_lens(seed):
+    scene = seen_through(stack(1, seed, stars=28, references=28, **SHARP), lens(1024, -7))
+    assert not are_wrong(judge(with_chance_star(scene, scene.ideal(15 + 16j)))).any()
+
+
+def test_a_chance_star_that_nothing_tests_does_not_hide_a_skew():
+    """In this sky the first offset has a strip of true stars, and the false one."""
+    scene = seen_through(stack(1, 10, stars=20, references=20, **SHARP), lens(1024, 0))
+    scene = with_chance_star(with_headers(scene, np.diag([1.02, 1])), 2 + 20j)
     assert not are_wrong(judge(scene)).any()
 
 

@@ -188,12 +188,13 @@ def _near_masks(n_sources: Array) -> Mask:
 
 
 def _counts_of(matched: Array, possible: Array, group: Index) -> _Counts:
-    """Return the counts, with no cell expected to match more than the best of its group does.
+    """Return the counts, with no more possible in a cell than is usual, or than the best matches.
 
     A patch of false sources, as on a galaxy, then does not pass for stars that fail to match.
     """
-    most = highest(group, matched.max(axis=1), group.max() + 1)[group]
-    return _Counts(matched, np.maximum(np.minimum(possible, np.maximum(most, 1)[:, None]), matched))
+    best = highest(group, matched.max(axis=1), group.max() + 1)[group]
+    most = np.maximum(np.maximum(best, 1), np.median(possible, axis=1))
+    return _Counts(matched, np.maximum(np.minimum(possible, most[:, None]), matched))
 
 
 class _Footprints:

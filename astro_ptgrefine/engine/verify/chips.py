@@ -13,8 +13,6 @@ from .reference import finds_too_few
 
 # Two chips disagree by this many sigma and this many pixels. Less is left to the error bars.
 _SIGNIFICANT, _LEAST_PIXELS = 4.0, 0.25
-# Two chips meet only through other frames, whose errors add to what each has against exact stars.
-_THROUGH_OTHERS = 6
 _VAGUEST_LEADER = 3  # times the variance of the group's best chip
 
 
@@ -96,13 +94,17 @@ def disagreement(group: Index, problem: Problem, state: State) -> Array:
     # For each pair: the centre and corners of chip b, by the solutions for chip a and for itself.
     points = np.concatenate([frames.centre[:, None], frames.corners], axis=1)[b].reshape(-1, 3)
     there, here = (model.pointing.place(np.repeat(chip, 5), points) for chip in (a, b))
-    variance = np.add(*(_variance_at(state, np.repeat(own_group[f], 5), here) for f in (a, b)))
-    variance = variance.reshape(-1, 5)
+    covariance = state.solution.local_covariance
+    of_a, of_b = (
+        model.pointing.variance_at(covariance, np.repeat(own_group[chip], 5), here)
+        for chip in (a, b)
+    )
+    variance = (of_a + of_b).reshape(-1, 5)
     apart2 = dot(there - here, there - here).reshape(-1, 5)
     least2 = np.maximum(
         2 * _SIGNIFICANT**2 * variance, (_LEAST_PIXELS * frames.pixel_scale[b, None]) ** 2
     )
-    differs = (apart2 > least2).any(axis=1)
+    differs = np.any(apart2 > least2, axis=1)
 
     # The chip that most others agree with leads, and among equals the one nearest to its input WCS.
     # A vague solution agrees with everything, so it may not lead.
@@ -116,13 +118,6 @@ def disagreement(group: Index, problem: Problem, state: State) -> Array:
     leader = np.append(chips, -1)[where_highest(group[chips], merit, n_groups)]
     led = differs & (a == leader[group[a]])
     return total(b[led], np.sqrt(apart2[led].mean(axis=1)), len(frames))
-
-
-def _variance_at(state: State, group: Index, position: Array) -> Array:
-    """Return the variance per axis of (n, 3) points against a chip nearby."""
-    assert state.solution
-    covariances = state.solution.covariance, _THROUGH_OTHERS * state.solution.local_covariance
-    return np.minimum(*(state.model.pointing.variance_at(c, group, position) for c in covariances))
 
 
 def _match_counts(problem: Problem, state: State) -> tuple[Index, Index]:
