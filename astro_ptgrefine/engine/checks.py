@@ -118,6 +118,9 @@ def chips_out_of_place(best: Candidate, context: Context) -> Iterator[Revision]:
     if disagrees.any():
         reason = f"{_named(survey, disagrees)} had to move apart from the rest of the exposure"
         yield Revision(hypothesis.regrouped(_set_free(group, disagrees), pairs), reason, 0.0)
+    if len(alone.state.matches) > len(state.matches):
+        reason = "the chips found more stars by themselves than their groups had"
+        yield Revision(hypothesis.regrouped(group, pairs), reason, score_tolerance(best.score))
 
 
 def missing_terms(best: Candidate, context: Context) -> Iterator[Revision]:

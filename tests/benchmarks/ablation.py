@@ -65,6 +65,7 @@ SWITCHES = {
             "False",
             "only_on_a_patch or few_stars_gets or camera_lens",
         ),
+        ("stars found alone", "if len(alone.state.matches) >", "if 0 >", "find_alone"),
         ("one odd frame", 'context.is_first("own")', "False", "one_oblong"),
         ("odd chips alone", "if chips.can_compare(", "if True or chips.can_compare(", "fall_apart"),
         (
@@ -297,6 +298,7 @@ SWITCHES = {
             "pass",
             "matches_nothing",
         ),
+        ("chips wrong alike", "if state.is_tied:  #", "if False:  #", "each_other_and_not"),
         ("edges of masks", "_SURE_COUNT = 5", "_SURE_COUNT = 1e9", "masked_corner"),
         ("patches of junk", "most[:, None]", "np.inf", "seldom_a_sign"),
         ("common faults", "_COMMON_SHARE = 0.4", "_COMMON_SHARE = 9", "too_few_stars_to_show"),

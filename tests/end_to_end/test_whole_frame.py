@@ -387,6 +387,26 @@ def test_a_chip_that_is_lost_has_an_error_as_large_as_the_search(seed):
     assert set(result.frames["status"][1:]) == {"ok"}
 
 
+def test_chips_that_match_each_other_and_not_the_reference_say_so(seed):
+    mosaic = stack(3, seed, chips=2, dither=3, stars=60, references=30)
+    reference, true = mosaic.reference.copy(), mosaic.true_wcs[0]
+    x, y = true.world_to_pixel_values(reference["ra"], reference["dec"])
+    is_on = (np.minimum(x, y) > 0) & (np.maximum(x, y) < 255)
+    reference["ra"][is_on] = reference["ra"][is_on][::-1]
+    statuses = Scene(replace(mosaic, reference=reference)).refine().frames["status"]
+    assert ["do not match" in status for status in statuses] == [True, False, False, False] * 3
+
+
+def test_the_stars_that_chips_find_alone_are_kept():
+    """In this sky a wrong scale first leaves a chip with few of its stars."""
+    mosaic = stack(3, 0, chips=2, stars=30, references=15, size=512, centroid_sigma=0.04, dither=20)
+    scene = Scene(with_tables(mosaic, lambda table: table["x", "y", "flux"]))
+    scene = with_headers(scene, 0.964 * np.eye(2), twist=0.9)
+    result = scene.refine()
+    assert "The chips found more stars by themselves than their groups had." in result.history
+    assert max(scene.misses(result, frame).max() for frame in range(12)) < 0.5
+
+
 def test_a_fill_value_for_a_position_is_left_out():
     mosaic = simulate_mosaic(2, 1, seed=1)
     table = mosaic.catalogs[0].copy()

@@ -82,10 +82,10 @@ class Census:
         if state.solution is None or survey.matches is not None:
             return cls(np.zeros(group.size, bool), np.zeros((group.size, CELLS, CELLS), bool))
         is_missed = ~np.append(state.is_hot_pixel, np.zeros(len(survey.reference), bool))
-        is_unexplained, is_unmatched = _judge(_count(problem, state, is_missed), group)
+        is_unexplained, is_unmatched = _judge(_count(problem, state, is_missed), group, state)
         if is_unexplained.any():  # it takes time to tell which were left out only as ambiguous
             is_missed &= ~_have_neighbours(problem, state)
-            is_unexplained, is_unmatched = _judge(_count(problem, state, is_missed), group)
+            is_unexplained, is_unmatched = _judge(_count(problem, state, is_missed), group, state)
         is_unexplained |= _have_misfit(problem, state)
         is_unmatched &= is_connected[:, None]
         # A fault that many frames of a detector show is also in those whose stars cannot show it.
@@ -96,7 +96,7 @@ class Census:
         return cls(is_unexplained & is_connected, is_unmatched.reshape(-1, CELLS, CELLS))
 
 
-def _judge(every: list[_Counts], group: Index) -> tuple[Mask, Mask]:
+def _judge(every: list[_Counts], group: Index, state: State) -> tuple[Mask, Mask]:
     """Return the (frames,) that are unexplained, and the (frames, cells) that are unmatched."""
     is_unexplained = np.zeros(group.size, bool)
     is_unmatched = np.zeros((group.size, CELLS**2), bool)
@@ -110,6 +110,8 @@ def _judge(every: list[_Counts], group: Index) -> tuple[Mask, Mask]:
     # A chip is one test where a region is the worst of many, so it needs less evidence.
     is_blind = of_chip - np.log(group.size) > _WORTH_A_SEARCH
     is_blind &= n_matched < _CONTRAST * (total(group, n_matched) / np.bincount(group))[group]
+    if state.is_tied:  # chips that are wrong alike match each other, but not the reference
+        is_blind |= _against_other_chips(every[-1], group) - np.log(group.size) > _WORTH_A_REMARK
     is_unmatched[is_blind] = True
     return is_unexplained | is_blind, is_unmatched
 
