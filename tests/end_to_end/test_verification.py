@@ -181,7 +181,7 @@ def test_one_doubled_frame_is_ambiguous(seed):
 
 
 def test_a_false_offset_between_frames_does_not_override_the_reference(seed, rng):
-    """The things that the frames share outnumber the stars, and no rival bond can beat them."""
+    """The things that the frames share outnumber the stars, so no other offset can beat them."""
     mosaic, things = stack(4, seed, stars=25), rng.uniform(0, 255, (2, 150))
     step = np.array([[14.0], [-9.0]])
     mosaic = with_things(mosaic, lambda i: things + i * step, rng)

@@ -168,7 +168,10 @@ def _count(problem: Problem, state: State, is_missed: Mask) -> list[_Counts]:
         )
         matched = per_cell(cell, in_frames)
         possible = (matched + n_covered) * n_likely / np.maximum(n_covered, 1)
-        possible[with_reference >= _FEWEST_SOURCES] = 0  # there, the other frame is the wrong one
+        # Where the reference matches, the other frame is the wrong one: the cell counts as usual.
+        per_match = possible.sum(axis=1) / np.maximum(matched.sum(axis=1), 1)
+        as_usual = np.minimum(possible, matched * per_match[:, None])
+        possible = np.where(with_reference >= _FEWEST_SOURCES, as_usual, possible)
         counts.append(_counts_of(matched, possible, group))
     if state.is_tied:
         entries = n + np.flatnonzero(~state.is_matched[n:] & is_missed[n:])
