@@ -138,18 +138,14 @@ def _has_ample_stars(problem: Problem, state: State, detector: Index) -> bool:
     """Return whether every detector has many reference stars, all over it."""
     frames, seen, matches = problem.survey.frames, problem.survey.detections, state.matches
     is_listed = matches.source[matches.last] >= problem.n_detections
-    is_detection = matches.source < problem.n_detections
-    source = matches.source[is_listed[matches.star] & is_detection]
-    frame, n = seen.frame[source], detector.max() + 1
-    label = detector[frame]
-    # A star that many frames see still has only one entry.
-    n_stars = total(
-        label, 1 / (matches.size - 1)[matches.star[is_listed[matches.star] & is_detection]], n
-    )
+    rows = is_listed[matches.star] & (matches.source < problem.n_detections)
+    source, frame = matches.source[rows], seen.frame[matches.source[rows]]
+    # A star that many frames see still has only one entry, so it counts once.
+    label, weight = detector[frame], 1 / (matches.size - 1)[matches.star[rows], None]
+    n_stars = total(label, weight, detector.max() + 1)
     if (n_stars < _AMPLE_STARS).any():
         return False
     place = (seen.pixel[source] - frames.bounds[frame, 0]) / frames.size[frame]
-    count = np.bincount(label)[:, None]
-    x, y = (place - (total(label, place) / count)[label]).T
-    xx, yy, xy = (total(label, np.column_stack([x * x, y * y, x * y])) / count).T
+    x, y = (place - (total(label, weight * place) / n_stars)[label]).T
+    xx, yy, xy = (total(label, weight * np.column_stack([x * x, y * y, x * y])) / n_stars).T
     return bool((12 * np.sqrt(np.maximum(xx * yy - xy**2, 0)) > _AMPLE_SPREAD).all())
